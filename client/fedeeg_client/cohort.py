@@ -1,0 +1,59 @@
+"""A site's prepared patients, as the training code sees them."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from fedeeg_common.arrays import Bools, Floats, Ints
+
+
+@lru_cache(maxsize=128)
+def _mapped(path: Path, shape: tuple[int, ...]) -> Floats:
+    return np.asarray(np.memmap(path, dtype="<f4", mode="r", shape=shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One prepared recording, or one person's rows of a feature table."""
+
+    source: Path | Floats
+    """A cache file of raw little-endian float32, or the values themselves."""
+    shape: tuple[int, ...]
+    """(n_windows, n_channels, *sample shape)."""
+    channels: Ints
+    """Montage index of each channel, ascending. Shape (n_channels,)."""
+    valid: Bools
+    """Which windows of which channels may be used. Shape (n_windows, n_channels)."""
+
+    @property
+    def samples(self) -> Floats:
+        """The values, mapped on demand so that a cohort holds few open files. All finite."""
+        return _mapped(self.source, self.shape) if isinstance(self.source, Path) else self.source
+
+
+@dataclass(frozen=True, eq=False)
+class Patient:
+    """One person with all of their recordings. At least one sample is valid."""
+
+    participant_id: str
+    label: int | None
+    """1 for a case, 0 for a control, None only when predicting."""
+    blocks: tuple[Block, ...]
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Patients sorted by ID. Which patients are present never depends on which label they have."""
+
+    patients: tuple[Patient, ...]
+    features: tuple[str, ...]
+    """A feature table's columns, sorted, as the samples hold them. Empty for signals."""
+    class_names: tuple[str, str]
+    """The site's words for (control, case)."""
+    fingerprint: str
+    """Changes whenever a sample, ID or label does. It stays at the site."""
+    left_out: tuple[str, ...] = ()
+    """What could not be used and why, for the site's own staff."""

@@ -1,0 +1,1 @@
+"""From recordings or feature tables to cached model inputs."""

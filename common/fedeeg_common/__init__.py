@@ -1,0 +1,5 @@
+"""What sites and the coordinator agree on. Importing it switches off third-party telemetry."""
+
+from fedeeg_common.offline import stay_offline
+
+stay_offline()

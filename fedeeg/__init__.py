@@ -1,0 +1,1 @@
+"""Federated EEG training for hospitals that cannot share raw recordings."""

@@ -1,0 +1,5 @@
+"""`python -m fedeeg`."""
+
+from fedeeg.cli import main
+
+main()

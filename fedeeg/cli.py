@@ -1,0 +1,55 @@
+"""The `fedeeg` command."""
+
+import importlib
+import pkgutil
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from fedeeg import commands
+from fedeeg_common.errors import FedeegError, InputError
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(version("fedeeg"))
+        raise typer.Exit
+
+
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Federated EEG training for hospitals that cannot share raw recordings."""
+
+
+def build_app() -> typer.Typer:
+    """Collect every module of `fedeeg.commands` into one application."""
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    for module in pkgutil.iter_modules(commands.__path__):
+        if not module.name.startswith("_"):
+            importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Exit 2 for bad usage or input and 1 for other failures, with no traceback."""
+    try:
+        build_app()(arguments, prog_name="fedeeg")
+    except (FedeegError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        print(
+            f"error: unexpected {type(error).__name__}: {error}\n"
+            "Run again with PYTHONDEVMODE=1 to see where, and report it.",
+            file=sys.stderr,
+        )
+        sys.exit(1)

@@ -12,7 +12,7 @@ class Representation(Settings):
 
     `kind` chooses what a window of one electrode becomes:
 
-    - "spectrogram": relative log power, shape (frequencies, frames). Never padded.
+    - "spectrogram": one column of relative log power, shape (frequencies,). Never padded.
     - "paper": the 128 x 256 image of Rasmussen et al., with their scaling and padding.
     - "waveform": the resampled signal in microvolts, shape (n_times,).
     """
@@ -39,4 +39,4 @@ class Representation(Settings):
             return (128, self.n_times // 64)
         if self.kind == "waveform":
             return (self.n_times,)
-        return (min(30, self.sfreq // 2 - 1), 2 * self.n_times // self.sfreq - 1)
+        return (min(30, self.sfreq // 2 - 1),)

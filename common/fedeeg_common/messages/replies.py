@@ -1,0 +1,169 @@
+"""Everything that may leave a hospital. A site can send these fields and `REFUSALS`, no more.
+
+Each field declares what it means, how differential privacy covers it, and whether secure
+aggregation masks it. A field without a `Release` stops this module from importing.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from fedeeg_common.messages.item import Array, Item
+
+Mechanism = Literal["public", "gaussian", "dp-sgd", "derived", "withheld"]
+MECHANISMS: dict[Mechanism, str] = {
+    "public": "treated as public, and sent as it is",
+    "gaussian": "bounded per patient, with Gaussian noise",
+    "dp-sgd": "trained with one clipped gradient per patient and Gaussian noise",
+    "derived": "worked out from values already released with noise",
+    "withheld": "not sent",
+}
+
+
+@dataclass(frozen=True)
+class Release:
+    """The declaration of one field."""
+
+    meaning: str
+    under_dp: Mechanism
+    axes: tuple[str | int, ...] | None = None
+    """An array's shape. See `fedeeg_common.messages.shapes`."""
+    masked: bool = False
+
+
+class Reply(Item):
+    """An answer to one request."""
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        cls.releases()
+
+    @classmethod
+    def releases(cls) -> dict[str, Release]:
+        """Each field's declaration."""
+        found = {}
+        for name, field in cls.model_fields.items():
+            declared = [entry for entry in field.metadata if isinstance(entry, Release)]
+            if len(declared) != 1:
+                raise TypeError(f"{cls.__name__}.{name} must declare exactly one Release")
+            found[name] = declared[0]
+        return found
+
+
+def _summed(meaning: str, under_dp: Mechanism, *axes: str | int) -> Release:
+    """A field of which the coordinator needs only the sum over a mixture's sites."""
+    return Release(meaning, under_dp, axes or (1,), masked=True)
+
+
+Word = Annotated[str, Field(max_length=200)]
+
+
+class Greeting(Reply):
+    """The site agrees to run the study."""
+
+    site: Annotated[Word, Release("the site's name", "public")]
+
+
+class Description(Reply):
+    """The cohort."""
+
+    counts: Annotated[Array, Release("numbers of controls and cases", "gaussian", (2,))]
+    class_names: Annotated[tuple[Word, Word], Release("the words for the two classes", "public")]
+    features: Annotated[
+        tuple[Word, ...], Release("a feature table's column names", "public"), Field(max_length=4096)
+    ]
+    electrodes: Annotated[
+        Array, Release("which electrodes at least half the patients have", "public", ("electrodes",))
+    ]
+    coverage: Annotated[
+        Array | None, Release("how many patients have each electrode", "withheld", ("electrodes",))
+    ] = None
+
+
+class Moments(Reply):
+    """What is needed to standardise a feature table."""
+
+    total: Annotated[Array, Release("each feature summed over patients", "gaussian", ("features",))]
+    count: Annotated[Array, Release("the number of patients in that sum", "derived", (1,))]
+    squares: Annotated[
+        Array | None, Release("each squared feature summed over patients", "withheld", ("features",))
+    ] = None
+
+
+class Update(Reply):
+    """One round of training."""
+
+    change: Annotated[
+        Array, _summed("the change in each model's weights", "dp-sgd", "models", "weights")
+    ]
+    """Multiplied by `share`."""
+    share: Annotated[Array, _summed("each model's number of patients", "derived", "models")]
+    loss: Annotated[Array | None, _summed("the final model's training loss", "withheld")] = None
+    """Multiplied by `share`."""
+
+
+class Validation(Reply):
+    """The inner models on their left-out patients, summed over folds."""
+
+    loss: Annotated[Array, _summed("the loss summed over left-out patients", "withheld")]
+    correct: Annotated[Array, _summed("how many of them were classed rightly", "withheld")]
+    count: Annotated[Array, _summed("how many they are", "withheld")]
+
+
+class Ballot(Reply):
+    """Channel votes, summed over folds."""
+
+    votes: Annotated[Array, _summed("votes for each electrode", "gaussian", "electrodes")]
+    ballots: Annotated[Array, _summed("ballots each electrode stood in", "derived", "electrodes")]
+    correct: Annotated[
+        Array | None, _summed("patients each electrode classed rightly", "withheld", "electrodes")
+    ] = None
+    total: Annotated[
+        Array | None, _summed("patients each electrode was tried on", "withheld", "electrodes")
+    ] = None
+    midpoint: Annotated[
+        Array | None, _summed("the point between the classes' mean scores", "withheld", "rules")
+    ] = None
+    """Multiplied by `midpoint_share`."""
+    midpoint_share: Annotated[
+        Array | None, _summed("the number of patients in the smaller class", "withheld")
+    ] = None
+
+
+class Scores(Reply):
+    """A test. Each patient's prediction stays on the site's disk."""
+
+    histogram: Annotated[
+        Array,
+        Release("patients by class and band of probability", "gaussian", ("budgets", 2, "bins")),
+    ]
+    tallies: Annotated[
+        Array | None,
+        Release(
+            "confusion counts, and the sums behind AUC, Brier score and calibration error",
+            "withheld",
+            ("rules", "budgets", 7),
+        ),
+    ] = None
+
+
+Refusal = Literal[
+    "version", "malformed", "unapproved", "policy", "budget", "off-plan", "changed", "data",
+    "diverged", "range", "failed",
+]  # fmt: skip
+REFUSALS: dict[Refusal, str] = {
+    "version": "it speaks another version of the protocol; install the same fedeeg everywhere",
+    "malformed": "the request was malformed or too large",
+    "unapproved": "it has not approved this study, or the study was edited since; "
+    "ask it to run `fedeeg client approve` on this file",
+    "policy": "its policy does not allow this study; its audit log gives the rule",
+    "budget": "the study would overspend its privacy budget; propose a smaller epsilon",
+    "off-plan": "the request is not part of the approved study, or was answered in another form",
+    "changed": "its data changed after the study began; restore it, or start a new study",
+    "data": "its data cannot be used; ask it to run `fedeeg check`",
+    "diverged": "training diverged; lower recipe.training.learning_rate",
+    "range": "a value was too large for secure aggregation; rescale the features",
+    "failed": "its software failed; the details are in errors.log in its home",
+}
+"""Only the key leaves the site, so that no error can carry a path, an ID or a signal."""

@@ -1,0 +1,123 @@
+"""All that a coordinator can ask of a site."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field, TypeAdapter
+
+from fedeeg_common.messages import replies
+from fedeeg_common.messages.item import Array, Item, decode_fields
+from fedeeg_common.plan import Mixture
+
+
+class Request(Item):
+    """A question. A site answers each `slot` of a study for one request only."""
+
+    reply: ClassVar[type[replies.Reply]]
+    kind: str
+
+    @property
+    def slot(self) -> str:
+        """This request's place in the study."""
+        return self.kind
+
+
+class Hello(Request):
+    """Will you run this study? Every site agrees before any releases data."""
+
+    reply = replies.Greeting
+    kind: Literal["hello"] = "hello"
+
+
+class Describe(Request):
+    """How many patients and which electrodes do you have?"""
+
+    reply = replies.Description
+    kind: Literal["describe"] = "describe"
+
+
+class Summarise(Request):
+    """What are the mean and spread of your table's features, outside an outer fold?"""
+
+    reply = replies.Moments
+    kind: Literal["summarise"] = "summarise"
+    outer: int | None = None
+
+    @property
+    def slot(self) -> str:
+        return f"{self.kind} {self.outer}"
+
+
+class ModelRequest(Request):
+    """A request that carries models."""
+
+    weights: Array
+    """Shape (n_models, n_weights)."""
+    shared: tuple[int, ...] = ()
+    """Montage indices that a multi-channel model reads."""
+
+
+class RoundRequest(ModelRequest):
+    """A request to all sites of a mixture, whose replies are summed.
+
+    `weights` holds the inner models in fold order and then the final model, as they stand after
+    `round` rounds.
+    """
+
+    mixture: Mixture
+    round: int = Field(ge=0)
+
+    @property
+    def slot(self) -> str:
+        return f"{self.kind} {self.mixture.key} round {self.round}"
+
+
+class Train(RoundRequest):
+    """Train each model for one round."""
+
+    reply = replies.Update
+    kind: Literal["train"] = "train"
+    learning_rate: float = Field(gt=0)
+
+
+class Validate(RoundRequest):
+    """How do the inner models do on their left-out patients?"""
+
+    reply = replies.Validation
+    kind: Literal["validate"] = "validate"
+    ranking: Array | None = None
+    """If set, each patient is scored on their best four electrodes."""
+
+
+class Vote(RoundRequest):
+    """Which electrodes work best on the left-out patients?"""
+
+    reply = replies.Ballot
+    kind: Literal["vote"] = "vote"
+
+
+class Test(ModelRequest):
+    """Score your patients with one mixture's model, or each outer fold with its own."""
+
+    reply = replies.Scores
+    kind: Literal["test"] = "test"
+    mixtures: tuple[Mixture, ...] = Field(min_length=1)
+    rankings: Array
+    """Montage indices, best first. Shape (n_models, n_electrodes)."""
+    thresholds: Array
+    """Shape (n_models, n_pooling_rules)."""
+
+    @property
+    def slot(self) -> str:
+        return f"{self.kind} {self.mixtures[0].key}"
+
+
+_ANY: TypeAdapter[Request] = TypeAdapter(
+    Annotated[
+        Hello | Describe | Summarise | Train | Validate | Vote | Test, Field(discriminator="kind")
+    ]
+)
+
+
+def decode_request(content: bytes) -> Request:
+    """Raises ValueError if the content is not a valid request."""
+    return _ANY.validate_python(decode_fields(content))

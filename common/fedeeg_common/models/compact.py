@@ -1,0 +1,56 @@
+"""The default network: two strided convolutions along the spectrum of one electrode's window."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from fedeeg_common.errors import InputError
+from fedeeg_common.models.base import InputShape, Network
+from fedeeg_common.recipes.schema import Option
+
+_GAIN = 3.0  # Relative log10 power varies by about a third.
+
+
+class Compact(Network):
+    """Each convolution is a matrix product over unfolded bins: at this size the faster way."""
+
+    defaults: ClassVar[Mapping[str, Option]] = {"small": False, "noise": 0.5}
+
+    def __init__(self, shape: InputShape, options: Mapping[str, Option]) -> None:
+        super().__init__(shape, options)
+        if len(shape.sample) != 1 or not 5 <= shape.sample[0] <= 30:
+            raise InputError('the compact model needs recipe.representation.kind = "spectrogram".')
+        first, second = (4, 4) if self.options["small"] else (8, 16)
+        self.noise = float(self.options["noise"])
+        self.first = nn.Linear(5, first)
+        self.second = nn.Linear(3 * first, second)
+        n_bands = ((shape.sample[0] + 1) // 2 - 1) // 2
+        self.head = nn.Linear(n_bands * second, 1)
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)
+
+    def first_maps(self, x: Tensor) -> Tensor:
+        """The first layer's maps (n_samples, bands, maps), centred on 1, 3, 5, ... Hz."""
+        x = x * _GAIN
+        if self.training:
+            x = x.add_(torch.randn_like(x), alpha=self.noise)
+        return _normalised(self.first(functional.pad(x, (2, 2)).unfold(1, 5, 2)))
+
+    def second_maps(self, maps: Tensor) -> Tensor:
+        """The second layer's maps (n_samples, bands, maps), centred on 3, 7, 11, ... Hz."""
+        return _normalised(self.second(maps.unfold(1, 3, 2).flatten(2)))
+
+    def embed(self, x: Tensor) -> Tensor:
+        return self.second_maps(self.first_maps(x)).flatten(1)
+
+    def classify(self, features: Tensor, channel: Tensor) -> Tensor:
+        logits: Tensor = self.head(features)
+        return logits.squeeze(1)
+
+
+def _normalised(maps: Tensor) -> Tensor:
+    """GroupNorm with one group, then ReLU. No sample depends on another."""
+    return functional.layer_norm(maps, maps.shape[1:]).relu()

@@ -1,0 +1,43 @@
+"""The model for feature tables."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from fedeeg_common.models.base import InputShape, Network
+from fedeeg_common.models.compact import Compact
+from fedeeg_common.recipes.schema import Option
+
+_GAIN = 4.0  # One layer has to travel further than a CNN's three at the same learning rate.
+
+
+class Linear(Network):
+    """Logistic regression on standardised features, with a correction per electrode.
+
+    It stands in for the compact CNN, and takes its options. `small` drops the corrections.
+    """
+
+    defaults: ClassVar[Mapping[str, Option]] = Compact.defaults
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, shape: InputShape, options: Mapping[str, Option]) -> None:
+        super().__init__(shape, options)
+        (n_features,) = shape.sample
+        self.register_buffer("centre", torch.zeros(n_features))
+        self.register_buffer("scale", torch.ones(n_features))
+        self.shared = nn.Parameter(torch.zeros(n_features + 1))
+        self.by_electrode = None
+        if not self.options["small"]:
+            self.by_electrode = nn.Parameter(torch.zeros(shape.n_electrodes, n_features + 1))
+
+    def embed(self, x: Tensor) -> Tensor:
+        return (x - self.centre) / self.scale
+
+    def classify(self, features: Tensor, channel: Tensor) -> Tensor:
+        features = nn.functional.pad(features, (0, 1), value=1.0)
+        if self.by_electrode is None:
+            return features @ self.shared
+        return _GAIN * (features * (self.shared + self.by_electrode[channel])).sum(1)

@@ -1,0 +1,1 @@
+"""Privacy arithmetic that both sides need: accounting, the noise plan and masks."""

@@ -1,0 +1,33 @@
+"""Recipes by name. A new one is a file here and a line below, or an entry point."""
+
+from fedeeg_common.errors import InputError
+from fedeeg_common.recipes.schema import Recipe, RecipeEntry
+from fedeeg_common.registry import Registry
+
+RECIPES = Registry(
+    "recipe",
+    {
+        "compact": "fedeeg_common.recipes.compact:COMPACT",
+    },
+)
+
+
+def recipe_entry(name: str) -> RecipeEntry:
+    """The registered recipe called `name`."""
+    entry = RECIPES.load(name)
+    if not isinstance(entry, RecipeEntry):
+        raise InputError(f"recipe {name!r} must point at a fedeeg.RecipeEntry; mend its package.")
+    return entry
+
+
+def default_recipe(name: str, *, private: bool) -> Recipe:
+    """A recipe's default settings, with or without differential privacy."""
+    entry = recipe_entry(name)
+    if not private:
+        return entry.standard
+    if isinstance(entry.private, str):
+        raise InputError(
+            f"recipe {name!r} cannot be differentially private: {entry.private}. "
+            "Use the recipe 'compact', or drop epsilon."
+        )
+    return entry.private

@@ -1,1 +1,44 @@
-"""Federated EEG training for hospitals that cannot share raw recordings."""
+"""Federated EEG training for hospitals that cannot share raw recordings.
+
+These names are the public API. Each is imported on first use, so that the command starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+import fedeeg_common  # noqa: F401 (switches telemetry off before anything else is imported)
+
+if TYPE_CHECKING:
+    from fedeeg.results import Results as Results
+    from fedeeg.results import load_results as load_results
+    from fedeeg.simulating import simulate as simulate
+    from fedeeg_common.errors import FedeegError as FedeegError
+    from fedeeg_common.errors import InputError as InputError
+    from fedeeg_common.models.base import Batch as Batch
+    from fedeeg_common.models.base import InputShape as InputShape
+    from fedeeg_common.models.base import Network as Network
+    from fedeeg_common.models.base import Objective as Objective
+    from fedeeg_common.recipes.schema import Recipe as Recipe
+    from fedeeg_common.recipes.schema import RecipeEntry as RecipeEntry
+    from fedeeg_common.recipes.schema import Training as Training
+    from fedeeg_common.representation import Representation as Representation
+
+_MODULES = {
+    "fedeeg.results": ("Results", "load_results"),
+    "fedeeg.simulating": ("simulate",),
+    "fedeeg_common.errors": ("FedeegError", "InputError"),
+    "fedeeg_common.models.base": ("Batch", "InputShape", "Network", "Objective"),
+    "fedeeg_common.recipes.schema": ("Recipe", "RecipeEntry", "Training"),
+    "fedeeg_common.representation": ("Representation",),
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fedeeg' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES)

@@ -31,3 +31,20 @@ def cli(capsys):
         return SimpleNamespace(status=stop.value.code, out=out, err=err)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def small_sites(tmp_path_factory):
+    """Three synthetic hospitals (BrainVision, BDF, EDF) of 12 people. Copy one before changing it."""
+    from tests.sites import write_small_sites
+
+    return write_small_sites(tmp_path_factory.mktemp("sites"))
+
+
+@pytest.fixture(scope="session")
+def table_sites(tmp_path_factory):
+    """Three synthetic feature tables of 24 people. Copy one before changing it."""
+    from tests.sites import write_table_site
+
+    folder = tmp_path_factory.mktemp("tables")
+    return [write_table_site(folder / name) for name in ("east", "north", "west")]

@@ -90,7 +90,9 @@ def _wilson(hits: float, n: float) -> Interval:
     if n <= 0:
         return math.nan, math.nan
     half = _Z * math.sqrt(hits * (n - hits) / n + _Z**2 / 4)
-    return max((hits + _Z**2 / 2 - half) / (n + _Z**2), 0), min((hits + _Z**2 / 2 + half) / (n + _Z**2), 1)
+    return max((hits + _Z**2 / 2 - half) / (n + _Z**2), 0), min(
+        (hits + _Z**2 / 2 + half) / (n + _Z**2), 1
+    )
 
 
 def intervals(t: Tally) -> dict[str, Interval]:

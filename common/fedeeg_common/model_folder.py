@@ -95,10 +95,14 @@ def load_model(folder: Path) -> tuple[Card, Network]:
     except ValueError:
         raise InputError(f"{folder / CARD_FILE} is damaged: it is not JSON. {remedy}") from None
     if hashlib.sha256(weights).hexdigest() != card.weights_sha256:
-        raise InputError(f"{folder / WEIGHTS_FILE} is damaged: it does not match its card. {remedy}")
+        raise InputError(
+            f"{folder / WEIGHTS_FILE} is damaged: it does not match its card. {remedy}"
+        )
     network = card.build()
     try:
         network.load_state_dict(safetensors.torch.load(weights))
     except (SafetensorError, RuntimeError):
-        raise InputError(f"{folder} is damaged: its card describes another model. {remedy}") from None
+        raise InputError(
+            f"{folder} is damaged: its card describes another model. {remedy}"
+        ) from None
     return card, network

@@ -50,6 +50,8 @@ class Privacy(Settings):
     """The most that one patient's gradient may measure."""
     feature_bound: float = Field(default=1.5, gt=0)
     """The most that the root mean square of one patient's table features counts for."""
+    feature_scale: float = Field(default=0.3, gt=0)
+    """The spread that table features are taken to have, as measuring it would cost budget."""
 
 
 class Study(Settings):
@@ -91,7 +93,8 @@ class Study(Settings):
             f"{self.design} needs two or more sites; add one, or use the design nested-cv": (
                 len(self.sites) < 2 and self.design != "nested-cv"
             ),
-            "recipe.folds cannot be 1; use 0 for no inner folds, or 2 to 20": self.recipe.folds == 1,
+            "recipe.folds cannot be 1; use 0 for no inner folds, or 2 to 20": self.recipe.folds
+            == 1,
         }
         return [problem for problem, found in checks.items() if found]
 

@@ -1,6 +1,7 @@
 """Study files, and how flags and recipe defaults complete them."""
 
-from collections.abc import Mapping
+import tomllib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,41 @@ def read_study(path: Path) -> Study:
 def write_study(path: Path, study: Study) -> None:
     """Write every setting of a study."""
     write_text(path, tomli_w.dumps(study.model_dump(mode="json", exclude_none=True)))
+
+
+def study_flags(
+    settings: Mapping[str, Any] | None = None,
+    *,
+    design: str | None = None,
+    recipe: str | None = None,
+    seed: int | None = None,
+    epsilon: float | None = None,
+    delta: float | None = None,
+    secure: bool | None = None,
+) -> Table:
+    """The common flags in the shape of a study file, laid over any other `settings`."""
+    privacy = {"epsilon": epsilon, "delta": delta, "secure": secure}
+    flags = {"design": design, "recipe": {"name": recipe}, "seed": seed, "privacy": privacy}
+    return _merge(_named(settings or {}, "settings"), _set(flags))
+
+
+def parse_settings(assignments: Sequence[str]) -> Table:
+    """Turn `recipe.training.rounds=3` and the like into the shape of a study file."""
+    settings: Table = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not key or not equals:
+            raise InputError(
+                f"--set {assignment!r} is not KEY=VALUE, as in recipe.training.rounds=3."
+            )
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        settings = _merge(settings, value)
+    return settings
 
 
 def resolve_study(file: Path | None, flags: Mapping[str, Any]) -> Study:

@@ -71,10 +71,13 @@ class Description(Reply):
     counts: Annotated[Array, Release("numbers of controls and cases", "gaussian", (2,))]
     class_names: Annotated[tuple[Word, Word], Release("the words for the two classes", "public")]
     features: Annotated[
-        tuple[Word, ...], Release("a feature table's column names", "public"), Field(max_length=4096)
+        tuple[Word, ...],
+        Release("a feature table's column names", "public"),
+        Field(max_length=4096),
     ]
     electrodes: Annotated[
-        Array, Release("which electrodes at least half the patients have", "public", ("electrodes",))
+        Array,
+        Release("which electrodes at least half the patients have", "public", ("electrodes",)),
     ]
     coverage: Annotated[
         Array | None, Release("how many patients have each electrode", "withheld", ("electrodes",))
@@ -87,7 +90,8 @@ class Moments(Reply):
     total: Annotated[Array, Release("each feature summed over patients", "gaussian", ("features",))]
     count: Annotated[Array, Release("the number of patients in that sum", "derived", (1,))]
     squares: Annotated[
-        Array | None, Release("each squared feature summed over patients", "withheld", ("features",))
+        Array | None,
+        Release("each squared feature summed over patients", "withheld", ("features",)),
     ] = None
 
 

@@ -19,7 +19,11 @@ def histogram_edges(study: Study) -> Floats:
 
 def is_masked(study: Study, request: Request) -> bool:
     """Whether the reply is masked. A mixture of one site has no sum to hide in."""
-    return study.privacy.secure and isinstance(request, RoundRequest) and len(request.mixture.sites) > 1
+    return (
+        study.privacy.secure
+        and isinstance(request, RoundRequest)
+        and len(request.mixture.sites) > 1
+    )
 
 
 def check_reply(study: Study, request: Request, reply: Reply, *, n_features: int) -> None:

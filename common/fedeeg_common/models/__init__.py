@@ -59,7 +59,9 @@ def build_network(
         sample = (len(shared), *sample)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        network = build(InputShape(sample, n_electrodes, recipe.representation.sfreq), recipe.options)
+        network = build(
+            InputShape(sample, n_electrodes, recipe.representation.sfreq), recipe.options
+        )
     if build.heavy and torch.cuda.is_available():
         network.cuda()
     return network.eval()

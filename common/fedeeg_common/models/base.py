@@ -50,6 +50,8 @@ class Network(nn.Module, ABC):
     """Whether a sample holds all shared electrodes. Such a network casts no channel votes."""
     heavy: ClassVar[bool] = False
     """Whether it is worth moving to a GPU."""
+    stackable: ClassVar[bool] = False
+    """Whether copies may train side by side: it has the plain objective and no running statistics."""
     defaults: ClassVar[Mapping[str, Option]] = {}
     """The options that a recipe may set, with their default values."""
 
@@ -69,6 +71,18 @@ class Network(nn.Module, ABC):
     def forward(self, x: Tensor, channel: Tensor) -> Tensor:
         """Logits (n_samples,)."""
         return self.classify(self.embed(x), channel)
+
+    def forward_stacked(self, states: Mapping[str, Tensor], x: Tensor, channel: Tensor) -> Tensor:
+        """Logits (n_models, n_samples), with one model per row of every argument."""
+
+        def one(state: dict[str, Tensor], x: Tensor, channel: Tensor) -> Tensor:
+            logits: Tensor = torch.func.functional_call(
+                self, state, (x, channel), tie_weights=False
+            )
+            return logits
+
+        logits: Tensor = torch.vmap(one, randomness="different")(states, x, channel)
+        return logits
 
     def objective(self, n_subjects: int) -> Objective:
         """The loss to train with, at a site that has `n_subjects` people."""

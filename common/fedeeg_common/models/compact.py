@@ -17,6 +17,7 @@ _GAIN = 3.0  # Relative log10 power varies by about a third.
 class Compact(Network):
     """Each convolution is a matrix product over unfolded bins: at this size the faster way."""
 
+    stackable = True
     defaults: ClassVar[Mapping[str, Option]] = {"small": False, "noise": 0.5}
 
     def __init__(self, shape: InputShape, options: Mapping[str, Option]) -> None:

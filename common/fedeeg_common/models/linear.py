@@ -19,6 +19,7 @@ class Linear(Network):
     It stands in for the compact CNN, and takes its options. `small` drops the corrections.
     """
 
+    stackable = True
     defaults: ClassVar[Mapping[str, Option]] = Compact.defaults
     centre: Tensor
     scale: Tensor

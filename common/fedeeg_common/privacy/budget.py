@@ -36,7 +36,10 @@ def allowances(study: Study, site: str, *, table: bool) -> dict[str, Allowance]:
     counts = {
         "describe": 1,
         "summarise": len({mixture.outer for mixture in mixtures}) if table else 0,
-        "train": len(mixtures) * (recipe.folds + 1) * recipe.training.rounds * recipe.training.steps,
+        "train": len(mixtures)
+        * (recipe.folds + 1)
+        * recipe.training.rounds
+        * recipe.training.steps,
         "vote": len(mixtures),
         "test": sum(evaluation.site == site for evaluation in plan.evaluations),
     }

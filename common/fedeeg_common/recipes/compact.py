@@ -12,7 +12,9 @@ COMPACT = RecipeEntry(
         name="compact",
         model="compact",
         options={"small": True},
-        training=Training(rounds=10, steps=1, optimizer="sgd", learning_rate=1.0, checkpoint="last"),
+        training=Training(
+            rounds=10, steps=1, optimizer="sgd", learning_rate=1.0, checkpoint="last"
+        ),
         folds=0,
         threshold="half",
     ),

@@ -1,0 +1,33 @@
+"""The site's Flower ClientApp. Its node's configuration names the site's home."""
+
+from functools import lru_cache
+from pathlib import Path
+
+from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
+
+from fedeeg_client.custody.home import SiteHome
+from fedeeg_client.gate import Gate
+from fedeeg_common.messages.wire import Envelope
+
+app = ClientApp()
+
+
+@lru_cache(maxsize=1024)
+def _gate(home: str) -> Gate:
+    return Gate(SiteHome(Path(home)))
+
+
+def forget_homes() -> None:
+    """Let go of every home and cohort that this process has opened."""
+    _gate.cache_clear()
+
+
+@app.query()
+def answer(message: Message, context: Context) -> Message:
+    """Every request is a query. Flower would send an exception's text on, so none escapes."""
+    try:
+        content = _gate(str(context.node_config["home"])).answer(message.content)
+    except Exception:
+        content = Envelope("", refusal="failed").pack()
+    return Message(content, reply_to=message)

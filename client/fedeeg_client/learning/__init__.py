@@ -1,0 +1,1 @@
+"""What a site computes from its patients: training, validation, votes and tests."""

@@ -1,0 +1,1 @@
+"""The differentially private form of each release. The unit is the patient."""

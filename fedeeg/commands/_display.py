@@ -1,0 +1,120 @@
+"""Progress bars and the closing table. Users' text is never read as markup."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+
+from fedeeg_common.progress import Progress
+
+if TYPE_CHECKING:
+    from fedeeg.results import Results
+
+SYNTHETIC = "The data is SYNTHETIC. These figures say nothing about real patients."
+
+
+def console(*, stderr: bool = False) -> Console:
+    """A console that prints text as it is, and does not squeeze tables when it is not a terminal."""
+    found = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not found.is_terminal:
+        found.width = 160
+    return found
+
+
+def table(*columns: str, text_columns: int = 1) -> Table:
+    """A plain table whose first columns hold text and the rest numbers."""
+    found = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for number, name in enumerate(columns):
+        found.add_column(
+            name, justify="left" if number < text_columns else "right", overflow="fold"
+        )
+    return found
+
+
+def figure(value: float) -> str:
+    """A score, or a dash where it is undefined."""
+    return "-" if math.isnan(value) else f"{value:.2f}"
+
+
+@contextmanager
+def progress_bars() -> Iterator[Progress]:
+    """Bars on a terminal; elsewhere, a line for each quarter of a stage. Both go to stderr."""
+    screen, tasks, quarters = console(stderr=True), {}, dict[str, int]()
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TimeRemainingColumn(),
+    )
+    with bars.Progress(
+        *columns, console=screen, disable=not screen.is_terminal, refresh_per_second=2
+    ) as shown:
+
+        def report(stage: str, done: int, total: int) -> None:
+            if stage not in tasks:
+                tasks[stage] = shown.add_task(stage)
+            shown.update(tasks[stage], completed=done, total=total)
+            quarter = 4 * done // max(total, 1)
+            if not screen.is_terminal and quarters.get(stage) != quarter:
+                quarters[stage] = quarter
+                screen.print(f"{stage}: {done}/{total}")
+
+        yield report
+
+
+def show_results(found: "Results") -> None:
+    """How the largest mixtures did at each site, then the means over all evaluations."""
+    study, rows, out = found.study, found.results, console()
+    whole = rows[rows["channels"] == "all"]
+    largest = whole[whole["n_gram"] == whole["n_gram"].max()].sort_values("test_site")
+    by_site = table(
+        "Test site", "Patients", "AUC (95% interval)", "Balanced acc.", "Accuracy", "Majority"
+    )
+    for row in largest.to_dict("records"):
+        by_site.add_row(
+            row["test_site"],
+            str(row["n_patients"]),
+            f"{figure(row['auc'])} ({figure(row['auc_low'])} to {figure(row['auc_high'])})",
+            *(figure(row[name]) for name in ("balanced_accuracy", "accuracy", "majority_accuracy")),
+        )
+    by_budget = table("Electrodes", "Mean AUC", "Balanced acc.", "Accuracy")
+    for budget, means in found.means().iterrows():
+        by_budget.add_row(
+            str(budget), *(figure(means[n]) for n in ("auc", "balanced_accuracy", "accuracy"))
+        )
+    n_mixtures = len({test.train_sites for test in found.outcome.tests})
+    out.print(
+        f"\n{study.design}, recipe {study.recipe.name}, seed {study.seed}: "
+        f"{len(whole)} evaluations from {n_mixtures} mixtures."
+    )
+    out.print(by_site, by_budget)
+    for line in _notes(found):
+        out.print(line, soft_wrap=True)
+
+
+def _notes(found: "Results") -> Iterator[str]:
+    study, first = found.study, found.results.iloc[0]
+    ranked = found.votes[found.votes["train_sites"] == "+".join(study.names)]
+    if len(ranked):
+        yield f"Best electrodes: {', '.join(ranked['channel'][:8])}"
+    if found.outcome.sampled:
+        yield "There were too many mixtures to train: these are a seeded sample, stratified by level."
+    if study.private:
+        yield (
+            f"Each site's output is ({study.privacy.epsilon:g}, {study.privacy.delta:g})-private per "
+            "patient. The figures above come from noised counts."
+        )
+    if not first["federated"]:
+        yield "This recipe is a POOLED reference: it was not federated."
+    if first["transductive"]:
+        yield "This recipe is TRANSDUCTIVE: it looked at the test sites' unlabelled data."
+    if study.synthetic:
+        yield SYNTHETIC
+    report = found.folder / "report.html"
+    yield f"Results: {report if report.exists() else found.folder}"

@@ -1,0 +1,53 @@
+"""Options that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+
+class EngineName(StrEnum):
+    """What runs the apps in a simulation."""
+
+    local = "local"
+    ray = "ray"
+
+
+Sites = Annotated[
+    list[Path] | None,
+    Argument(help="Site folders. Default: those in the --study file.", show_default=False),
+]
+Out = Annotated[Path, Option("--out", help="The result folder. The same command resumes it.")]
+StudyFile = Annotated[Path | None, Option("--study", help="A study file, which flags override.")]
+Design = Annotated[
+    str | None, Option("--design", help="leave-one-site-out (default), n-gram or nested-cv.")
+]
+Recipe = Annotated[
+    str | None,
+    Option(
+        "--recipe", help="compact (default), paper, eegnet, saf, forest, forest-coral, or your own."
+    ),
+]
+Seed = Annotated[int | None, Option("--seed", help="Default: 0.")]
+Epsilon = Annotated[
+    float | None,
+    Option("--epsilon", help="Make each site's whole output differentially private per patient."),
+]
+Delta = Annotated[float | None, Option("--delta", help="Epsilon's delta. Default: 1e-5.")]
+Secure = Annotated[
+    bool | None, Option("--secure/--no-secure", help="Show the coordinator only sums over sites.")
+]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Any other setting, as in recipe.training.rounds=3."),
+]
+Engine = Annotated[EngineName, Option("--engine", help="What runs the apps.")]
+Workers = Annotated[
+    int | None,
+    Option("--workers", min=1, max=1024, help="Processes. Default: one per core, up to 16."),
+]
+Cache = Annotated[
+    Path | None, Option("--cache", help="A folder of prepared recordings to share between studies.")
+]
+Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else.")]

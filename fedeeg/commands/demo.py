@@ -1,0 +1,44 @@
+"""`fedeeg demo`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedeeg.commands import _display, _options
+
+
+def demo(
+    out: _options.Out = Path("fedeeg-demo"),
+    full_size: Annotated[
+        bool, typer.Option("--full-size", help="285 people with whole recordings: 8 GB on disk.")
+    ] = False,
+    effect: Annotated[
+        float, typer.Option(min=0, max=5, help="The size of the planted slowing; 0 plants nothing.")
+    ] = 1.0,
+    seed: _options.Seed = None,
+    workers: _options.Workers = None,
+) -> None:
+    """Write five synthetic hospitals, and test every mixture of them on every other."""
+    from fedeeg import simulating
+    from fedeeg_common.progress import Stage
+    from fedeeg_simulations.synthetic.cohorts import FULL_SIZE, Scale, write_hospital
+    from fedeeg_simulations.synthetic.hospitals import HOSPITALS
+    from fedeeg_simulations.synthetic.signals import PLANTED
+
+    scale = replace(FULL_SIZE if full_size else Scale(), effect=effect, seed=seed or 0)
+    n_people = sum(len(scale.labels(hospital)) for hospital in HOSPITALS)
+    with _display.progress_bars() as progress:
+        with Stage(progress, "Writing synthetic recordings", n_people) as stage:
+            sites = [write_hospital(out / "data", h, scale, stage.advance) for h in HOSPITALS]
+        found = simulating.simulate(
+            sites, out, design="n-gram", seed=seed, workers=workers, progress=progress
+        )
+    _display.show_results(found)
+    print(f"Slowing was planted at: {', '.join(PLANTED) if effect else 'no electrode'}")
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
+    app.command()(demo)

@@ -1,0 +1,41 @@
+"""The coordinator's Flower ServerApp."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+
+from flwr.app import Context
+from flwr.serverapp import Grid, ServerApp
+
+from fedeeg_common.files import write_json
+from fedeeg_common.progress import Progress, silent
+from fedeeg_common.study import Study
+from fedeeg_common.study_file import write_study
+from fedeeg_server import checkpoints, outcome, result_folder
+from fedeeg_server.link import Link
+from fedeeg_server.protocol import greet, run_protocol
+
+
+def make_app(
+    study: Study,
+    out: Path,
+    *,
+    connect: Callable[[Grid, Study], Link] = Link,
+    progress: Progress = silent,
+) -> ServerApp:
+    """An app that runs or resumes a study in `out`, which the caller holds by `result_folder.claim`."""
+    app = ServerApp()
+
+    @app.main()
+    def main(grid: Grid, _: Context) -> None:
+        link = connect(grid, study)
+        greet(link, study, progress)
+        write_study(out / result_folder.STUDY_FILE, study)
+        if not (out / outcome.FILE).exists():
+            saved = checkpoints.Checkpoints(out / checkpoints.FILE)
+            finished = run_protocol(link, study, saved, progress)
+            write_json(out / "traffic.json", asdict(link.traffic))
+            result_folder.store(out, finished)
+        result_folder.publish(out, study, outcome.read_outcome(out))
+
+    return app

@@ -1,0 +1,107 @@
+"""What the sites hold between them, and the model that fits it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from fedeeg_common.arrays import Floats
+from fedeeg_common.errors import InputError
+from fedeeg_common.messages.replies import Description, Moments
+from fedeeg_common.messages.requests import Describe, Summarise
+from fedeeg_common.models import build_network, network_class
+from fedeeg_common.models.base import Network
+from fedeeg_common.models.weights import get_weights
+from fedeeg_common.plan import Mixture, Plan, make_plan
+from fedeeg_common.seeds import generator
+from fedeeg_common.study import Study
+from fedeeg_server.link import Asker
+
+
+@dataclass(frozen=True)
+class Consortium:
+    """The sites' descriptions, checked against each other and the study."""
+
+    study: Study
+    plan: Plan
+    descriptions: Mapping[str, Description]
+    features: tuple[str, ...]
+    shared: tuple[int, ...]
+    """For a multi-channel model, the electrodes that every site has."""
+    moments: Mapping[tuple[str, int | None], Moments]
+
+    def network(self) -> Network:
+        """The network that every model starts as."""
+        return build_network(
+            self.study.recipe,
+            n_electrodes=len(self.study.montage),
+            n_features=len(self.features),
+            shared=self.shared,
+            seed=int(generator(self.study.seed, "initial weights").integers(2**32)),
+        )
+
+    def initial_weights(self, mixture: Mixture) -> Floats:
+        """Shape (n_models, n_weights). A table is standardised on the mixture's own patients."""
+        network = self.network()
+        if self.features:
+            parts = [self.moments[site, mixture.outer] for site in mixture.sites]
+            count = max(sum(part.count[0] for part in parts), 1)
+            centre = np.sum([part.total for part in parts], axis=0) / count
+            scale = np.full(len(centre), self.study.privacy.feature_scale)
+            if squares := [part.squares for part in parts if part.squares is not None]:
+                scale = np.sqrt(np.maximum(np.sum(squares, axis=0) / count - centre**2, 0))
+                scale = np.where(scale > 1e-6 * np.abs(centre) + 1e-30, scale, np.abs(centre) + 1)
+            state = {"centre": torch.from_numpy(centre), "scale": torch.from_numpy(scale)}
+            network.load_state_dict(state, strict=False)
+        return np.tile(get_weights(network), (self.study.recipe.folds + 1, 1))
+
+
+def describe(link: Asker, study: Study) -> Consortium:
+    """Ask each site what it has. Raises InputError if the study cannot run on that."""
+    replies = link.ask([(site, Describe()) for site in study.names])
+    found = {s: r for s, r in zip(study.names, replies, strict=True) if isinstance(r, Description)}
+    features = _features(found)
+    plan = make_plan(study, largest_site=max(int(d.counts.sum()) for d in found.values()))
+    if not study.private:
+        _check_classes(plan, found)
+    shared: tuple[int, ...] = ()
+    if network_class(study.recipe, table=bool(features)).multichannel:
+        shared = tuple(np.flatnonzero(np.all([d.electrodes for d in found.values()], 0)).tolist())
+        if not shared:
+            raise InputError(
+                f"recipe {study.recipe.name!r} needs electrodes that all sites share, and they share "
+                "none. Leave a site out, or use a per-channel recipe such as 'compact'."
+            )
+    moments = {}
+    if features:
+        wanted = list(dict.fromkeys((s, m.outer) for m in plan.mixtures for s in m.sites))
+        replies = link.ask([(site, Summarise(outer=outer)) for site, outer in wanted])
+        moments = {key: r for key, r in zip(wanted, replies, strict=True) if isinstance(r, Moments)}
+    return Consortium(study, plan, found, features, shared, moments)
+
+
+def _features(found: Mapping[str, Description]) -> tuple[str, ...]:
+    kinds = {description.features: site for site, description in found.items()}
+    if len(kinds) > 1:
+        held = [
+            f"  {site!r} has {'the columns ' + str(list(columns)) if columns else 'recordings'}\n"
+            for columns, site in kinds.items()
+        ]
+        raise InputError(
+            f"the sites hold different kinds of data:\n{''.join(held)}"
+            "Give every site recordings, or a features.csv with the same columns."
+        )
+    return next(iter(kinds))
+
+
+def _check_classes(plan: Plan, found: Mapping[str, Description]) -> None:
+    for mixture in plan.mixtures:
+        controls, cases = np.sum([found[site].counts for site in mixture.sites], axis=0)
+        if min(controls, cases) < 1:
+            raise InputError(
+                f"the training mixture {mixture.name!r} has one class only (cases: {cases:g}, "
+                f"controls: {controls:g}), so nothing can be learnt from it. A one-class site can "
+                "still train beside others and be tested on: add a site that has the other class, "
+                "or use a design that never trains on it alone, such as nested-cv."
+            )

@@ -1,0 +1,154 @@
+"""Typed questions and checked answers, over any Flower Grid."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+from pydantic import ValidationError
+
+from fedeeg_common.errors import FedeegError, explain
+from fedeeg_common.messages import wire
+from fedeeg_common.messages.item import decode_fields
+from fedeeg_common.messages.replies import REFUSALS, Description, Greeting, Reply
+from fedeeg_common.messages.requests import Hello, Request
+from fedeeg_common.messages.shapes import check_reply
+from fedeeg_common.study import Study
+
+Question = tuple[str, Request]
+"""A site's name, and what it is asked."""
+
+
+class Asker(Protocol):
+    """What the protocol needs of a connection to the sites."""
+
+    def ask(self, questions: Sequence[Question]) -> list[Reply]:
+        """One round trip. Gives each question's reply, in order, or raises."""
+
+
+class SiteError(FedeegError):
+    """A site refused, was lost, or sent a reply that was rejected. The study stops, resumably."""
+
+    def __init__(self, site: str, code: str, cause: str) -> None:
+        super().__init__(f"site {site!r} {cause}.")
+        self.site, self.code = site, code
+
+
+@dataclass
+class Traffic:
+    """What has crossed a link, counting encoded items."""
+
+    round_trips: int = 0
+    messages: int = 0
+    bytes_to_sites: int = 0
+    bytes_from_sites: int = 0
+
+
+class Link:
+    """An `Asker`. `nodes` gives each site's node ID; without it, nodes say which site they are.
+
+    Requests to one site share a message, up to `batch_items` of them and `wire.BATCH_BYTES`.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        study: Study,
+        nodes: Mapping[str, int] | None = None,
+        *,
+        batch_items: int = wire.MAX_ITEMS,
+    ) -> None:
+        self._grid, self._study, self._batch_items = grid, study, batch_items
+        self._n_features: dict[str, int] = {}
+        self.traffic = Traffic()
+        self._nodes = dict(nodes) if nodes is not None else self._discover()
+
+    def _discover(self) -> dict[str, int]:
+        self._nodes = {f"node {node}": node for node in self._grid.get_node_ids()}
+        greetings = self.ask([(name, Hello()) for name in self._nodes])
+        pairs = zip(greetings, self._nodes.values(), strict=True)
+        return {greeting.site: node for greeting, node in pairs if isinstance(greeting, Greeting)}
+
+    def ask(self, questions: Sequence[Question]) -> list[Reply]:
+        """One round trip. Gives each question's reply, in order, or raises SiteError."""
+        distinct = {id(request): request for _, request in questions}
+        encoded = {key: request.encode() for key, request in distinct.items()}
+        items = [encoded[id(request)] for _, request in questions]
+        batches = list(self._batches(questions, items))
+        messages = [
+            Message(
+                wire.Envelope(self._study.digest, tuple(items[i] for i in batch)).pack(),
+                self._nodes[site],
+                wire.MESSAGE_TYPE,
+                group_id=str(number),
+            )
+            for number, (site, batch) in enumerate(batches)
+        ]
+        arrived = {
+            (reply.metadata.src_node_id, reply.metadata.group_id): reply
+            for reply in self._grid.send_and_receive(messages)
+        }
+        self.traffic.round_trips += 1
+        self.traffic.messages += len(messages)
+        self.traffic.bytes_to_sites += sum(map(len, items))
+        replies: dict[int, Reply] = {}
+        for number, (site, batch) in enumerate(batches):
+            message = arrived.pop((self._nodes[site], str(number)), None)
+            found = self._open(site, message, [questions[i][1] for i in batch])
+            replies.update(zip(batch, found, strict=True))
+        return [replies[i] for i in range(len(questions))]
+
+    def _batches(
+        self, questions: Sequence[Question], items: Sequence[bytes]
+    ) -> Iterator[tuple[str, list[int]]]:
+        by_site: dict[str, list[int]] = {}
+        for index, (site, _) in enumerate(questions):
+            by_site.setdefault(site, []).append(index)
+        for site, indices in by_site.items():
+            if site not in self._nodes:
+                raise SiteError(site, "lost", "is not connected")
+            batch, size = list[int](), 0
+            for index in indices:
+                if len(items[index]) > wire.MAX_MESSAGE_BYTES:
+                    raise FedeegError(
+                        f"one request is over {wire.MAX_MESSAGE_BYTES // 2**20} MiB. "
+                        "Use a smaller model, or fewer folds."
+                    )
+                size += len(items[index])
+                if batch and (size > wire.BATCH_BYTES or len(batch) == self._batch_items):
+                    yield site, batch
+                    batch, size = [], len(items[index])
+                batch.append(index)
+            yield site, batch
+
+    def _open(self, site: str, message: Message | None, asked: Sequence[Request]) -> list[Reply]:
+        if message is None or message.has_error():
+            raise SiteError(site, "lost", "gave no reply. Run the same command again to resume")
+        try:
+            envelope = wire.Envelope.unpack(message.content)
+            for code, meaning in REFUSALS.items():
+                if envelope.refusal == code:
+                    raise SiteError(site, code, f"refused: {meaning}")
+            if (
+                envelope.refusal
+                or envelope.study != self._study.digest
+                or len(envelope.items) != len(asked)
+            ):
+                raise ValueError("it does not answer what was asked")
+            self.traffic.bytes_from_sites += envelope.n_bytes
+            return [self._decode(site, *pair) for pair in zip(asked, envelope.items, strict=True)]
+        except ValueError as error:
+            cause = explain(error).strip() if isinstance(error, ValidationError) else str(error)
+            raise SiteError(
+                site, "rejected", f"sent a reply that was rejected: {cause[:300]!r}"
+            ) from None
+
+    def _decode(self, site: str, request: Request, item: bytes) -> Reply:
+        reply = request.reply.model_validate(decode_fields(item))
+        if isinstance(reply, Description):
+            self._n_features[site] = len(reply.features)
+        if isinstance(reply, Greeting) and site in self._study.names and reply.site != site:
+            raise ValueError("it gave another site's name")
+        check_reply(self._study, request, reply, n_features=self._n_features.get(site, 0))
+        return reply

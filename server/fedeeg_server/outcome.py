@@ -1,0 +1,99 @@
+"""All that the coordinator learnt from a study. Tables and the report are built from this alone."""
+
+import json
+from pathlib import Path
+from typing import Literal
+
+from pydantic import ValidationError
+
+from fedeeg_common.errors import InputError, explain
+from fedeeg_common.files import write_text
+from fedeeg_common.plan import Mixture
+from fedeeg_common.settings import Settings
+
+FILE = "outcome.json"
+Numbers = tuple[float, ...]
+Cube = tuple[tuple[Numbers, ...], ...]
+
+
+class SiteSummary(Settings):
+    """A site's description. Under differential privacy its counts are noised, and may be negative."""
+
+    name: str
+    controls: float
+    cases: float
+    class_names: tuple[str, str]
+    electrodes: tuple[str, ...]
+    coverage: Numbers | None = None
+    """Patients per electrode of the montage."""
+
+
+class Round(Settings):
+    """One point of a training curve. Differential privacy withholds all three."""
+
+    training_loss: float | None = None
+    inner_loss: float | None = None
+    inner_accuracy: float | None = None
+
+
+class Fit(Settings):
+    """What was decided for one mixture. Counts run along the montage."""
+
+    mixture: Mixture
+    round: int
+    curve: tuple[Round, ...]
+    ranking: tuple[int, ...]
+    thresholds: Numbers
+    """One per pooling rule."""
+    votes: Numbers
+    ballots: Numbers
+    correct: Numbers | None = None
+    total: Numbers | None = None
+
+
+class Tested(Settings):
+    """One evaluation, as `fedeeg_common.messages.replies.Scores` gives it."""
+
+    train_sites: tuple[str, ...]
+    test_site: str
+    histogram: Cube
+    tallies: Cube | None = None
+
+
+class Outcome(Settings):
+    """The contents of outcome.json."""
+
+    format: Literal[1] = 1
+    study: str
+    features: tuple[str, ...] = ()
+    shared: tuple[str, ...] = ()
+    """The electrodes of a multi-channel model, which casts no votes."""
+    sampled: bool = False
+    """Whether n-gram took a sample of the mixtures."""
+    sites: tuple[SiteSummary, ...]
+    fits: tuple[Fit, ...]
+    """The last is the all-sites model."""
+    tests: tuple[Tested, ...]
+
+
+def write_outcome(folder: Path, outcome: Outcome) -> None:
+    """Store an outcome. Its presence marks the study as finished."""
+    write_text(folder / FILE, outcome.model_dump_json(exclude_none=True))
+
+
+def read_outcome(folder: Path) -> Outcome:
+    """Read a finished study's outcome."""
+    path = folder / FILE
+    try:
+        return Outcome.model_validate(json.loads(path.read_bytes()))
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(
+            f"{folder} holds no finished study: {FILE} is missing. Give the folder that was passed "
+            "as --out, and if the study stopped early, run its command again."
+        ) from None
+    except ValueError as error:
+        cause = explain(error)[:500] if isinstance(error, ValidationError) else "  it is not JSON"
+        raise InputError(
+            f"{path} is damaged or from a newer release:\n{cause}\n"
+            "Upgrade fedeeg, or delete the file and run the study's command again."
+        ) from None

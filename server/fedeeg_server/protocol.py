@@ -1,0 +1,96 @@
+"""The protocol. Simulation and real consortia both run exactly this."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedeeg_common.messages.replies import Description
+from fedeeg_common.messages.requests import Hello, Test
+from fedeeg_common.plan import Mixture
+from fedeeg_common.progress import Progress, Stage
+from fedeeg_common.study import Study
+from fedeeg_server.checkpoints import Checkpoints
+from fedeeg_server.consortium import Consortium, describe
+from fedeeg_server.link import Asker
+from fedeeg_server.outcome import Outcome, SiteSummary, Tested
+from fedeeg_server.rounds import Trained, Trainer
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A study's outcome, and every mixture's model."""
+
+    consortium: Consortium
+    outcome: Outcome
+    models: Mapping[Mixture, Trained]
+
+
+def greet(link: Asker, study: Study, progress: Progress) -> None:
+    """Every site agrees to the study and prepares its data before any of them releases anything."""
+    with Stage(progress, "Preparing sites", len(study.sites)):
+        link.ask([(site, Hello()) for site in study.names])
+
+
+def run_protocol(link: Asker, study: Study, saved: Checkpoints, progress: Progress) -> Finished:
+    """Run, or resume, the six steps."""
+    consortium = describe(link, study)  # 1. Describe.
+    models: dict[Mixture, Trained] = {}
+    n_rounds = len(consortium.plan.mixtures) * study.recipe.training.rounds
+    with Stage(progress, "Training and voting", n_rounds) as stage:
+        trainer = Trainer(link, consortium, saved, stage.advance)
+        for wave in trainer.waves():
+            states = trainer.train(wave)  # 2. Split, at each site. 3. Train.
+            models.update(
+                zip(wave, trainer.vote_and_decide(states), strict=True)
+            )  # 4. Vote. 5. Decide.
+    with Stage(progress, "Testing", len(consortium.plan.evaluations)):
+        tests = _test(link, consortium, models)  # 6. Test.
+    outcome = Outcome(
+        study=study.digest,
+        features=consortium.features,
+        shared=tuple(study.montage[index] for index in consortium.shared),
+        sampled=consortium.plan.sampled,
+        sites=tuple(_summary(study, *item) for item in consortium.descriptions.items()),
+        fits=tuple(model.fit for model in models.values()),
+        tests=tests,
+    )
+    return Finished(consortium, outcome, models)
+
+
+def _test(
+    link: Asker, consortium: Consortium, models: Mapping[Mixture, Trained]
+) -> tuple[Tested, ...]:
+    evaluations = consortium.plan.evaluations
+    asked = {
+        mixtures: Test(
+            mixtures=mixtures,
+            shared=consortium.shared,
+            weights=np.stack([models[mixture].weights for mixture in mixtures]),
+            rankings=np.array([models[mixture].fit.ranking for mixture in mixtures], np.int64),
+            thresholds=np.array([models[mixture].fit.thresholds for mixture in mixtures]),
+        )
+        for mixtures in {evaluation.mixtures for evaluation in evaluations}
+    }
+    replies = link.ask(
+        [(evaluation.site, asked[evaluation.mixtures]) for evaluation in evaluations]
+    )
+    return tuple(
+        Tested(
+            train_sites=evaluation.mixtures[0].sites,
+            test_site=evaluation.site,
+            **{name: values.tolist() for name, values in reply.arrays().items()},
+        )
+        for evaluation, reply in zip(evaluations, replies, strict=True)
+    )
+
+
+def _summary(study: Study, site: str, description: Description) -> SiteSummary:
+    return SiteSummary(
+        name=site,
+        controls=description.counts[0],
+        cases=description.counts[1],
+        class_names=description.class_names,
+        electrodes=tuple(study.montage[index] for index in np.flatnonzero(description.electrodes)),
+        coverage=None if description.coverage is None else description.coverage.tolist(),
+    )

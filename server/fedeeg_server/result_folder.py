@@ -1,0 +1,112 @@
+"""The folder given as --out. It belongs to one study, and to one process at a time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from fedeeg_common.errors import InputError
+from fedeeg_common.model_folder import Card, Labels, save_model
+from fedeeg_common.models.weights import set_weights
+from fedeeg_common.pooling import RULES
+from fedeeg_common.study import Study
+from fedeeg_common.study_file import read_study
+from fedeeg_server import checkpoints
+from fedeeg_server.outcome import Outcome, write_outcome
+from fedeeg_server.protocol import Finished
+from fedeeg_server.tables import write_tables
+
+STUDY_FILE, MODEL_FOLDER = "study.toml", "model"
+_OURS = (
+    "results.csv",
+    "votes.csv",
+    "pooling.csv",
+    "outcome.json",
+    "report.html",
+    MODEL_FOLDER,
+    checkpoints.FILE,
+)
+
+
+def _differences(old: Any, new: Any, name: str = "") -> list[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        keys = dict.fromkeys([*old, *new])
+        return [
+            d for k in keys for d in _differences(old.get(k), new.get(k), f"{name}.{k}".lstrip("."))
+        ]
+    return [] if old == new else [f"  {name}: {old!r:.100} there, {new!r:.100} now\n"]
+
+
+def _settings(study: Study, *, keys: bool) -> dict[str, Any]:
+    sites = [site.model_dump(exclude={"path"}) if keys else site.name for site in study.sites]
+    return {**study.model_dump(mode="json"), "sites": sites}
+
+
+@contextmanager
+def claim(folder: Path, study: Study, *, compare_keys: bool = True) -> Iterator[None]:
+    """Hold a result folder, refusing one that has another study or files that would be replaced."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder as --out.")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"{folder} is in use by a running study. Wait, or use another --out."
+        ) from None
+    try:
+        if (folder / STUDY_FILE).exists():
+            stored = _settings(read_study(folder / STUDY_FILE), keys=compare_keys)
+            if found := _differences(stored, _settings(study, keys=compare_keys)):
+                raise InputError(
+                    f"{folder} holds a different study:\n{''.join(found[:8])}"
+                    "Repeat that study's command to resume it, or use another --out."
+                )
+        elif taken := [name for name in _OURS if (folder / name).exists()]:
+            raise InputError(
+                f"{folder} already has {taken[0]}, from no known study. Use another --out."
+            )
+        yield
+    finally:
+        lock.release()
+
+
+def _card(study: Study, outcome: Outcome) -> Card:
+    fit, present = outcome.fits[-1], {name for site in outcome.sites for name in site.electrodes}
+    control, case = (
+        " / ".join(dict.fromkeys(words))
+        for words in zip(*(s.class_names for s in outcome.sites), strict=True)
+    )
+    ranked = [
+        study.montage[i] for i in fit.ranking if fit.ballots[i] > 0 or study.montage[i] in present
+    ]
+    return Card(
+        recipe=study.recipe,
+        montage=study.montage,
+        features=outcome.features,
+        shared=outcome.shared,
+        ranking=outcome.shared or tuple(ranked),
+        threshold=fit.thresholds[list(RULES).index(study.recipe.pooling)],
+        labels=Labels(control=control, case=case),
+        sites=study.names,
+        study=study.digest,
+        synthetic=study.synthetic,
+        privacy=study.privacy,
+    )
+
+
+def store(folder: Path, finished: Finished) -> None:
+    """Keep the all-sites model and then the outcome, after which the checkpoints are not needed."""
+    network = finished.consortium.network()
+    set_weights(network, finished.models[finished.outcome.fits[-1].mixture].weights)
+    save_model(folder / MODEL_FOLDER, _card(finished.consortium.study, finished.outcome), network)
+    write_outcome(folder, finished.outcome)
+    (folder / checkpoints.FILE).unlink(missing_ok=True)
+
+
+def publish(folder: Path, study: Study, outcome: Outcome) -> None:
+    """Write everything that is derived from the outcome."""
+    write_tables(folder, study, outcome)

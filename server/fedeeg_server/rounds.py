@@ -1,0 +1,201 @@
+"""Training mixtures side by side, round by round, and then their votes."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from fedeeg_common.arrays import Floats
+from fedeeg_common.messages.item import Array, Item, decode_fields
+from fedeeg_common.messages.replies import Reply
+from fedeeg_common.messages.requests import RoundRequest, Train, Validate, Vote
+from fedeeg_common.models.weights import count_weights
+from fedeeg_common.plan import Mixture
+from fedeeg_common.recipes.schema import Training
+from fedeeg_server import decisions
+from fedeeg_server.aggregation import add_up, ask_mixtures, average, dro_factors
+from fedeeg_server.checkpoints import Checkpoints
+from fedeeg_server.consortium import Consortium
+from fedeeg_server.link import Asker
+from fedeeg_server.outcome import Fit, Round
+
+_WAVE_BYTES = 256 * 2**20
+_PATIENCE = 2
+
+
+class State(Item):
+    """A mixture's models after `round` rounds, and the best seen so far."""
+
+    mixture: Mixture
+    round: int = 0
+    weights: Array
+    best: Array
+    best_round: int = 0
+    curve: tuple[Round, ...] = ()
+    site_factors: Array
+
+
+class Trained(Item):
+    """A mixture's final model, with what was decided for it."""
+
+    weights: Array
+    fit: Fit
+
+
+def learning_rate(training: Training, curve: Sequence[Round]) -> float:
+    """The rate for the round after those in `curve`."""
+    done, factor = len(curve), 1.0
+    if training.schedule == "cosine":
+        factor = (1 + math.cos(math.pi * (done + 0.5) / training.rounds)) / 2
+    elif training.schedule == "halve":
+        factor = 0.5 ** (done // training.halve_after)
+    elif training.schedule == "plateau":
+        lowest, stale = math.inf, 0
+        for loss in (point.inner_loss for point in curve if point.inner_loss is not None):
+            lowest, stale = min(lowest, loss), 0 if loss < lowest else stale + 1
+            if stale > _PATIENCE:
+                factor, stale = factor / 2, 0
+    return training.learning_rate * max(factor, 1e-12)
+
+
+class Trainer:
+    """Steps 2 to 5 of the protocol. `advance` is told of each round that a mixture completes."""
+
+    def __init__(
+        self,
+        link: Asker,
+        consortium: Consortium,
+        saved: Checkpoints,
+        advance: Callable[[int], None],
+    ) -> None:
+        self._link, self._consortium, self._saved, self._advance = link, consortium, saved, advance
+        self._study, self._training = consortium.study, consortium.study.recipe.training
+
+    def waves(self) -> Iterator[list[Mixture]]:
+        """Groups of mixtures that train together, as large as a bound on memory allows."""
+        size = 4 * count_weights(self._consortium.network()) * (self._study.recipe.folds + 1)
+        wave, used = list[Mixture](), 0
+        for mixture in self._consortium.plan.mixtures:
+            needed = size * (2 + 3 * len(mixture.sites))
+            if wave and used + needed > _WAVE_BYTES:
+                yield wave
+                wave, used = [], 0
+            wave.append(mixture)
+            used += needed
+        yield wave
+
+    def train(self, wave: Sequence[Mixture]) -> list[State]:
+        """Run the remaining rounds. Each round's validation travels with the next one's training."""
+        states = [self._resume(mixture) for mixture in wave]
+        self._advance(len(wave) * min(states[0].round, self._training.rounds))
+        while states[0].round <= self._training.rounds:
+            checks, trains = self._validations(states), self._trainings(states)
+            asked = [r for pair in zip(checks, trains, strict=True) for r in pair if r]
+            replies = (
+                dict(zip(map(id, asked), ask_mixtures(self._link, asked), strict=True))
+                if asked
+                else {}
+            )
+            states = [
+                self._trained(self._judged(state, replies.get(id(check))), replies.get(id(train)))
+                for state, check, train in zip(states, checks, trains, strict=True)
+            ]
+            self._saved.save({state.mixture.key: state.encode() for state in states})
+            self._advance(len(wave) if trains[0] else 0)
+        return states
+
+    def vote_and_decide(self, states: Sequence[State]) -> list[Trained]:
+        """Collect the ballots of each mixture's best round, and rank the electrodes."""
+        asked = [
+            Vote(
+                weights=s.best,
+                round=s.best_round,
+                mixture=s.mixture,
+                shared=self._consortium.shared,
+            )
+            for s in states
+        ]
+        trained = []
+        for state, replies in zip(states, ask_mixtures(self._link, asked), strict=True):
+            ballot = add_up(replies)
+            fit = Fit(
+                mixture=state.mixture,
+                round=state.best_round,
+                curve=state.curve,
+                ranking=decisions.rank_electrodes(self._study, ballot).tolist(),
+                thresholds=decisions.choose_thresholds(self._study, ballot).tolist(),
+                **{name: ballot[name].tolist() for name in ballot.keys() & Fit.model_fields},
+            )
+            trained.append(Trained(weights=state.best[-1].copy(), fit=fit))
+        return trained
+
+    def _resume(self, mixture: Mixture) -> State:
+        if saved := self._saved.load(mixture.key):
+            return State.model_validate(decode_fields(saved))
+        weights, factors = self._consortium.initial_weights(mixture), np.ones(len(mixture.sites))
+        return State(mixture=mixture, weights=weights, best=weights, site_factors=factors)
+
+    def _request(self, kind: type[RoundRequest], state: State, **more: object) -> RoundRequest:
+        common = {"weights": state.weights, "mixture": state.mixture, "round": state.round}
+        return kind.model_validate({**common, "shared": self._consortium.shared, **more})
+
+    def _trainings(self, states: Sequence[State]) -> Sequence[RoundRequest | None]:
+        if states[0].round == self._training.rounds:
+            return [None] * len(states)
+        return [
+            self._request(Train, state, learning_rate=learning_rate(self._training, state.curve))
+            for state in states
+        ]
+
+    def _validations(self, states: Sequence[State]) -> Sequence[RoundRequest | None]:
+        if not states[0].round or self._study.private or not self._study.recipe.folds:
+            return [None] * len(states)
+        if self._training.checkpoint != "top4" or self._consortium.shared:
+            return [self._request(Validate, state) for state in states]
+        ballots = ask_mixtures(self._link, [self._request(Vote, state) for state in states])
+        return [
+            self._request(
+                Validate, state, ranking=decisions.rank_electrodes(self._study, add_up(ballot))
+            )
+            for state, ballot in zip(states, ballots, strict=True)
+        ]
+
+    def _judged(self, state: State, replies: Sequence[Reply] | None) -> State:
+        """Keep the current weights if their round is the best so far, or if nothing judges rounds."""
+        curve = list(state.curve)
+        if replies:
+            sums = add_up(replies)
+            count = max(sums["count"][0], 1)
+            inner = {
+                "inner_loss": sums["loss"][0] / count,
+                "inner_accuracy": sums["correct"][0] / count,
+            }
+            curve[-1] = Round.model_validate({**dict(curve[-1]), **inner})
+        merits = [
+            decisions.round_merit(
+                self._study, loss=p.inner_loss or 0, accuracy=p.inner_accuracy or 0
+            )
+            for p in curve
+        ]
+        changes: dict[str, object] = {"curve": tuple(curve)}
+        if merits and merits[-1] == max(merits):
+            changes.update(best=state.weights, best_round=state.round)
+        return state.model_copy(update=changes)
+
+    def _trained(self, state: State, replies: Sequence[Reply] | None) -> State:
+        if not replies:
+            return state.model_copy(update={"round": state.round + 1})
+        factors: Floats | None = None
+        if self._training.strategy == "groupdro":
+            losses = np.array([reply.arrays()["loss"][0] for reply in replies])
+            factors = dro_factors(state.site_factors, losses, self._training.dro_step)
+        sums = add_up(replies, factors)
+        share = sums["share"][-1]
+        loss = float(sums["loss"][0] / share) if "loss" in sums and share > 0 else None
+        changes = {
+            "round": state.round + 1,
+            "weights": average(state.weights, sums),
+            "curve": (*state.curve, Round(training_loss=loss)),
+            "site_factors": state.site_factors if factors is None else factors,
+        }
+        return state.model_copy(update=changes)

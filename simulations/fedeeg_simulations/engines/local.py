@@ -1,0 +1,140 @@
+"""The default engine: a Flower Grid over this process and a few workers, with no services."""
+
+import itertools
+import os
+import queue
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import torch
+from flwr.app import Message, RecordDict
+from flwr.serverapp import Grid
+from threadpoolctl import threadpool_limits
+
+from fedeeg_client.app import forget_homes
+from fedeeg_common.errors import FedeegError
+from fedeeg_simulations.engines import internals
+from fedeeg_simulations.engines.worker import Worker, deliver
+
+_Job = tuple[bytes, bytes, Future[bytes]]
+_DIED = (
+    "a worker process died, perhaps for lack of memory. Run again, with fewer --workers, to resume."
+)
+
+
+def available_cores() -> int:
+    """The cores that this process may use, a container's quota included."""
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    with suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, -(-int(quota) // int(period)))
+    return cores
+
+
+class LocalGrid(Grid):
+    """Node n is the site at `homes[n - FIRST_NODE]`. Every message is serialised, both ways."""
+
+    FIRST_NODE = 100
+
+    def __init__(self, homes: Sequence[Path]) -> None:
+        self._homes = {self.FIRST_NODE + n: os.fsencode(home) for n, home in enumerate(homes)}
+        self._run = internals.Run.create_empty(internals.RUN_ID)
+        self._numbers = itertools.count()
+        self._replies: dict[str, Future[bytes]] = {}
+        self.jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+
+    def set_run(self, run: internals.Run) -> None:
+        self._run = run
+
+    @property
+    def run(self) -> internals.Run:
+        return self._run
+
+    def create_message(
+        self,
+        content: RecordDict,
+        message_type: str,
+        dst_node_id: int,
+        group_id: str,
+        ttl: float | None = None,
+    ) -> Message:
+        return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
+
+    def get_node_ids(self) -> Iterable[int]:
+        return list(self._homes)
+
+    def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
+        ids, jobs = [], []
+        for message in messages:
+            ids.append(str(next(self._numbers)))
+            reply = self._replies[ids[-1]] = Future()
+            home = self._homes[message.metadata.dst_node_id]
+            jobs.append((home, internals.serialise(message, ids[-1]), reply))
+        for job in sorted(jobs, key=lambda job: -len(job[1])):
+            self.jobs.put(job)
+        return ids
+
+    def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
+        """Work through the queue beside the workers, and then wait for them."""
+        while True:
+            try:
+                job = self.jobs.get_nowait()
+            except queue.Empty:
+                break
+            if job:
+                job[2].set_result(deliver(job[0], job[1]))
+        return [internals.deserialise(self._replies.pop(i).result()) for i in message_ids]
+
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> Iterable[Message]:
+        return self.pull_messages(self.push_messages(messages))
+
+
+def _feed(worker: Worker, jobs: queue.SimpleQueue[_Job | None]) -> None:
+    job = None
+    try:
+        worker.ready()
+        while job := jobs.get():
+            job[2].set_result(worker.deliver(job[0], job[1]))
+    except (EOFError, OSError):
+        if job:
+            job[2].set_exception(FedeegError(_DIED))
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Results then do not depend on the number of cores, and processes do not crowd each other."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def local_grid(homes: Sequence[Path], workers: int) -> Iterator[LocalGrid]:
+    """A grid served by `workers` processes, of which this is one."""
+    internals.adopt_identity()
+    grid, others = LocalGrid(homes), [Worker() for _ in range(workers - 1)]
+    feeders = [threading.Thread(target=_feed, args=(w, grid.jobs), daemon=True) for w in others]
+    for feeder in feeders:
+        feeder.start()
+    try:
+        with one_thread():
+            yield grid
+    finally:
+        for worker in others:
+            worker.kill()
+            grid.jobs.put(None)
+        for feeder, worker in zip(feeders, others, strict=True):
+            feeder.join()
+            worker.close()
+        forget_homes()

@@ -1,0 +1,111 @@
+"""A whole consortium on one machine, with a home for each site under the result folder."""
+
+import shutil
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+from fedeeg_client.custody.consent import approve
+from fedeeg_client.custody.home import SiteHome
+from fedeeg_client.custody.policy import Policy
+from fedeeg_client.preparing.loading import load_cohort
+from fedeeg_common.errors import FedeegError, InputError
+from fedeeg_common.models import network_class
+from fedeeg_common.progress import Progress, silent
+from fedeeg_common.study import Study
+from fedeeg_server import checkpoints, outcome, result_folder
+from fedeeg_server.app import make_app
+from fedeeg_server.link import Link, SiteError
+from fedeeg_simulations.engines import internals
+from fedeeg_simulations.engines.local import available_cores, local_grid
+
+Engine = Literal["local", "ray"]
+MOST_WORKERS = 16
+_BATCH_ITEMS = 8
+"""Small messages keep all workers busy when sites are few or unequal."""
+
+
+def simulate(
+    study: Study,
+    out: Path,
+    *,
+    engine: Engine = "local",
+    workers: int | None = None,
+    cache: Path | None = None,
+    progress: Progress = silent,
+) -> Study:
+    """Run or resume a study whose sites have paths. Gives it as stored, with the sites' keys."""
+    network_class(study.recipe)
+    workers = workers or min(available_cores(), MOST_WORKERS)
+    with result_folder.claim(out, study, compare_keys=False):
+        fresh = not (out / result_folder.STUDY_FILE).exists()
+        made = [path for name in study.names if not (path := out / "sites" / name).exists()]
+        try:
+            study, homes = open_homes(study, out, cache)
+            _run(study, out, homes, engine, workers, progress)
+        except InputError:
+            if fresh and not any(
+                (out / name).exists() for name in (checkpoints.FILE, outcome.FILE)
+            ):
+                # Nothing was trained, so the same --out stays free for the mended study.
+                (out / result_folder.STUDY_FILE).unlink(missing_ok=True)
+                for home in made:
+                    shutil.rmtree(home, ignore_errors=True)
+            raise
+    return study
+
+
+def open_homes(study: Study, out: Path, cache: Path | None = None) -> tuple[Study, list[SiteHome]]:
+    """Make or reopen each site's home and approve the study there, with its keys pinned."""
+    homes, members, policy = [], [], Policy(min_patients=1)
+    for site in study.sites:
+        data, folder = Path(site.path or ""), (out / "sites" / site.name).absolute()
+        homes.append(SiteHome.create(folder, name=site.name, data=data, policy=policy, cache=cache))
+        key = homes[-1].public_exchange_key if study.privacy.secure else None
+        members.append({"name": site.name, "path": site.path, "exchange_key": key})
+    study = study.changed(sites=members)
+    for home in homes:
+        approve(home, study)
+    return study, homes
+
+
+def _run(
+    study: Study,
+    out: Path,
+    homes: Sequence[SiteHome],
+    engine: Engine,
+    workers: int,
+    progress: Progress,
+) -> None:
+    paths = [home.path for home in homes]
+    try:
+        if engine == "ray":
+            from fedeeg_simulations.engines.ray import run_on_ray
+
+            run_on_ray(study, out, paths, workers=workers, progress=progress)
+            return
+        with local_grid(paths, workers) as grid:
+            nodes = dict(zip(study.names, grid.get_node_ids(), strict=True))
+            connect = partial(Link, nodes=nodes, batch_items=_BATCH_ITEMS)
+            make_app(study, out, connect=connect, progress=progress)(grid, internals.context())
+    except SiteError as error:
+        raise _explained(error, study, homes) from None
+
+
+def _explained(error: SiteError, study: Study, homes: Sequence[SiteHome]) -> FedeegError:
+    """A site tells the coordinator only a code, but here one person plays both parts."""
+    if error.code == "data":
+        for home in homes:
+            representation = study.recipe.representation
+            load_cohort(
+                home.data, representation=representation, montage=study.montage, cache=home.cache
+            )
+    if error.code == "changed":
+        return InputError(
+            f"the data of site {error.site!r} changed after this study began. "
+            "Restore it, or use another --out."
+        )
+    return (
+        InputError(str(error)) if error.code in ("policy", "budget", "diverged", "range") else error
+    )

@@ -1,0 +1,55 @@
+"""Turning the folders that a user names into a study's sites."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fedeeg_common.errors import InputError
+from fedeeg_common.study import Study
+from fedeeg_common.study_file import resolve_study
+
+SYNTHETIC_MARK = "SYNTHETIC.md"
+"""A file by this name in any site's folder marks the whole study as synthetic."""
+
+
+def study_of_folders(
+    folders: Sequence[Path], file: Path | None, flags: Mapping[str, Any], written: Sequence[Path]
+) -> Study:
+    """Resolve a study on these folders or, given none, on those in the study file.
+
+    `written` are the folders that the run writes to, which no site may hold.
+    """
+    if not folders and file is None:
+        raise InputError(
+            "no sites were given. Name their folders, or a --study file that lists them."
+        )
+    paths = [Path(os.path.abspath(folder)) for folder in folders]  # noqa: PTH100 (links keep their names)
+    sites = [{"name": path.name, "path": str(path)} for path in paths]
+    study = resolve_study(file, {**flags, "sites": sites or None})
+    problems, found = [], {}
+    for site in study.sites:
+        path = ((file.parent if file else Path()) / (site.path or "")).absolute()
+        if site.path is None:
+            problems.append(f"site {site.name!r} has no path in {file}. Name the sites' folders.")
+        elif not path.is_dir():
+            cause = "is a file" if path.exists() else "does not exist"
+            problems.append(
+                f"{path} {cause}. A site is a folder of recordings, or one with a features.csv."
+            )
+        elif inside := [w for w in written if w.resolve().is_relative_to(path.resolve())]:
+            problems.append(
+                f"{inside[0]} is inside the site {path}, which is never written. Choose another place."
+            )
+        elif path.resolve() in {other.resolve() for other in found.values()}:
+            problems.append(
+                f"{path} is given twice, so it would be tested on itself. Give it once."
+            )
+        found[site.name] = path
+    if problems:
+        raise InputError("\n".join(problems))
+    return study.changed(
+        sites=[{"name": name, "path": str(path)} for name, path in found.items()],
+        synthetic=study.synthetic
+        or any((path / SYNTHETIC_MARK).exists() for path in found.values()),
+    )

@@ -35,7 +35,7 @@ def cli(capsys):
 
 @pytest.fixture(scope="session")
 def small_sites(tmp_path_factory):
-    """Three synthetic hospitals (BrainVision, BDF, EDF) of 12 people. Copy one before changing it."""
+    """Three synthetic hospitals of 12 people each. Copy one before changing it."""
     from tests.sites import write_small_sites
 
     return write_small_sites(tmp_path_factory.mktemp("sites"))

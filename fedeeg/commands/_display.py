@@ -19,7 +19,7 @@ SYNTHETIC = "The data is SYNTHETIC. These figures say nothing about real patient
 
 
 def console(*, stderr: bool = False) -> Console:
-    """A console that prints text as it is, and does not squeeze tables when it is not a terminal."""
+    """A console that prints text as it is, and does not squeeze tables when piped."""
     found = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
     if not found.is_terminal:
         found.width = 160
@@ -104,11 +104,11 @@ def _notes(found: "Results") -> Iterator[str]:
     if len(ranked):
         yield f"Best electrodes: {', '.join(ranked['channel'][:8])}"
     if found.outcome.sampled:
-        yield "There were too many mixtures to train: these are a seeded sample, stratified by level."
+        yield "There are too many mixtures: these are a seeded sample, stratified by level."
     if study.private:
         yield (
-            f"Each site's output is ({study.privacy.epsilon:g}, {study.privacy.delta:g})-private per "
-            "patient. The figures above come from noised counts."
+            f"Each site's output is ({study.privacy.epsilon:g}, {study.privacy.delta:g})-private "
+            "per patient. The figures above come from noised counts."
         )
     if not first["federated"]:
         yield "This recipe is a POOLED reference: it was not federated."

@@ -51,7 +51,7 @@ def average(weights: Floats, sums: Sums) -> Floats:
     change = np.divide(sums["change"], share, out=np.zeros(weights.shape), where=share > 0)
     if not (np.abs(moved := weights + change) < 1e30).all():
         raise FedeegError("training diverged. Lower recipe.training.learning_rate.")
-    return moved.astype(np.float32)
+    return np.asarray(moved, np.float32)
 
 
 def dro_factors(previous: Floats, losses: Floats, step: float) -> Floats:

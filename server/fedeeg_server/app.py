@@ -23,7 +23,7 @@ def make_app(
     connect: Callable[[Grid, Study], Link] = Link,
     progress: Progress = silent,
 ) -> ServerApp:
-    """An app that runs or resumes a study in `out`, which the caller holds by `result_folder.claim`."""
+    """An app that runs or resumes a study in `out`. Hold that with `result_folder.claim`."""
     app = ServerApp()
 
     @app.main()

@@ -70,8 +70,8 @@ def describe(link: Asker, study: Study) -> Consortium:
         shared = tuple(np.flatnonzero(np.all([d.electrodes for d in found.values()], 0)).tolist())
         if not shared:
             raise InputError(
-                f"recipe {study.recipe.name!r} needs electrodes that all sites share, and they share "
-                "none. Leave a site out, or use a per-channel recipe such as 'compact'."
+                f"recipe {study.recipe.name!r} needs electrodes that all sites share, and there "
+                "are none. Leave a site out, or use a per-channel recipe such as 'compact'."
             )
     moments = {}
     if features:

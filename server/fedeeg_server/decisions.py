@@ -14,7 +14,8 @@ def _share(part: Floats | None, whole: Floats | None, size: int) -> Floats:
     shares = np.full(size, -np.inf)
     if part is None or whole is None:
         return shares
-    return np.divide(part, whole, out=shares, where=whole > 0).round(9)
+    np.divide(part, whole, out=shares, where=whole > 0)
+    return shares.round(9)
 
 
 def rank_electrodes(study: Study, ballot: Sums) -> Ints:
@@ -35,7 +36,7 @@ def choose_thresholds(study: Study, ballot: Sums) -> Floats:
     """For each pooling rule, the point between the classes' mean scores within training sites."""
     if study.recipe.threshold == "half" or ballot["midpoint_share"][0] <= 0:
         return np.full(len(RULES), 0.5)
-    return np.clip(ballot["midpoint"] / ballot["midpoint_share"][0], 0, 1)
+    return np.clip(ballot["midpoint"] / float(ballot["midpoint_share"][0]), 0, 1)
 
 
 def round_merit(study: Study, *, loss: float, accuracy: float) -> tuple[float, float]:

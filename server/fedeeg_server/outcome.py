@@ -17,7 +17,7 @@ Cube = tuple[tuple[Numbers, ...], ...]
 
 
 class SiteSummary(Settings):
-    """A site's description. Under differential privacy its counts are noised, and may be negative."""
+    """A site's description. Under DP its counts are noised, and may be negative."""
 
     name: str
     controls: float

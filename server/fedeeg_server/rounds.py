@@ -85,7 +85,7 @@ class Trainer:
         yield wave
 
     def train(self, wave: Sequence[Mixture]) -> list[State]:
-        """Run the remaining rounds. Each round's validation travels with the next one's training."""
+        """Run the remaining rounds. A round's validation travels with the next one's training."""
         states = [self._resume(mixture) for mixture in wave]
         self._advance(len(wave) * min(states[0].round, self._training.rounds))
         while states[0].round <= self._training.rounds:
@@ -161,7 +161,7 @@ class Trainer:
         ]
 
     def _judged(self, state: State, replies: Sequence[Reply] | None) -> State:
-        """Keep the current weights if their round is the best so far, or if nothing judges rounds."""
+        """Keep the current weights if their round is the best so far, or nothing judges rounds."""
         curve = list(state.curve)
         if replies:
             sums = add_up(replies)

@@ -27,7 +27,7 @@ def study_of_folders(
     paths = [Path(os.path.abspath(folder)) for folder in folders]  # noqa: PTH100 (links keep their names)
     sites = [{"name": path.name, "path": str(path)} for path in paths]
     study = resolve_study(file, {**flags, "sites": sites or None})
-    problems, found = [], {}
+    problems, found = [], dict[str, Path]()
     for site in study.sites:
         path = ((file.parent if file else Path()) / (site.path or "")).absolute()
         if site.path is None:
@@ -39,7 +39,7 @@ def study_of_folders(
             )
         elif inside := [w for w in written if w.resolve().is_relative_to(path.resolve())]:
             problems.append(
-                f"{inside[0]} is inside the site {path}, which is never written. Choose another place."
+                f"{inside[0]} is inside the site {path}, which is only read. Choose another place."
             )
         elif path.resolve() in {other.resolve() for other in found.values()}:
             problems.append(

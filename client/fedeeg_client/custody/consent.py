@@ -43,7 +43,7 @@ def objections(home: SiteHome, study: Study) -> list[str]:
         elif not fits(others, study_cost(study), cap):
             total = sum(account.committed for account in others) + study_cost(study)
             found.append(
-                f"it would take the site's epsilon to {epsilon_of(total, policy.lifetime_delta):.3g}, "
+                f"the site's epsilon would be {epsilon_of(total, policy.lifetime_delta):.3g}, "
                 f"past lifetime_epsilon = {policy.lifetime_epsilon:g}"
             )
     return found

@@ -72,7 +72,7 @@ class SiteHome:
         policy: Policy | None = None,
         cache: Path | None = None,
     ) -> "SiteHome":
-        """Make a home. An existing one keeps its keys, policy and records, and takes the new paths."""
+        """Make a home. An existing one keeps its keys, policy and records, with new paths."""
         if (path / IDENTITY_FILE).exists():
             known = cls(path).identity
             if known.name != name:

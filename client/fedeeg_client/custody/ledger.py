@@ -98,7 +98,7 @@ class Ledger:
             "SELECT digest, reserved, TOTAL(cost), COUNT(slot) - COUNT(cost), open FROM studies "
             "LEFT JOIN answers ON digest = study GROUP BY digest ORDER BY studies.rowid"
         )
-        return [Account(*row[:4], open=bool(row[4])) for row in rows]
+        return [Account(*row) for row in rows]
 
     def accounts(self) -> list[Account]:
         """Every study that has begun, oldest first."""

@@ -72,7 +72,7 @@ def balanced_odds(labels: Ints, members: Ints) -> Floats:
     """The chance of drawing each patient: half for each class, and equal within it."""
     odds = np.zeros(len(labels))
     odds[members] = 1 / np.bincount(labels[members])[labels[members]]
-    return odds / odds.sum()
+    return odds / float(odds.sum())
 
 
 def draw_batches(

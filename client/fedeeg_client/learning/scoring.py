@@ -50,7 +50,8 @@ class Scored:
         pooled = np.full(n_electrodes, np.nan)
         if rule == "mean":
             sums = np.bincount(self.channels, self.probabilities, minlength=n_electrodes)
-            return np.divide(sums, counts, out=pooled, where=counts > 0)
+            np.divide(sums, counts, out=pooled, where=counts > 0)
+            return pooled
         for electrode in np.flatnonzero(counts):
             pooled[electrode] = RULES[rule](self.probabilities[self.channels == electrode])
         return pooled

@@ -29,7 +29,7 @@ def best_electrodes(
 ) -> Ints:
     """Order the electrodes of one fold, given probabilities (n_patients, n_electrodes).
 
-    Those that at least half the fold has are ordered by weighted accuracy, then Brier score, then lot.
+    Those that half the fold has are ordered by weighted accuracy, then Brier score, then lot.
     """
     standing = np.flatnonzero(2 * np.isfinite(pooled).sum(0) >= len(pooled))
     pooled = pooled[:, standing]

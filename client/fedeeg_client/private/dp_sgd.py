@@ -34,9 +34,8 @@ class PatientOptimizer(DPOptimizer):  # type: ignore[misc]
         """Set each gradient to its part of one noised sum."""
         total = torch.cat([p.summed_grad.reshape(-1) for p in self.params]).double().cpu().numpy()
         noised = torch.from_numpy(self._noise.add(total, sensitivity=self.max_grad_norm))
-        for p, part in zip(
-            self.params, noised.split([p.numel() for p in self.params]), strict=True
-        ):  # type: ignore[no-untyped-call]
+        parts = torch.split(noised, [p.numel() for p in self.params])
+        for p, part in zip(self.params, parts, strict=True):
             p.grad = part.view_as(p).to(p)
 
 
@@ -47,7 +46,7 @@ def check_network(network: Network) -> None:
 
 
 def class_weights(released: Description, count_noise: float) -> Floats:
-    """Weights of at most one that balance the classes, as far as the noised counts can be trusted."""
+    """Weights of at most one that balance the classes, as far as noised counts can tell."""
     counts = np.maximum(released.counts, 0) + count_noise + 1e-9
     weights: Floats = counts.min() / counts
     return weights

@@ -18,7 +18,7 @@ def standard_normal(shape: tuple[int, ...]) -> Floats:
 
 
 class Charge(Settings):
-    """`count` Gaussian mechanisms, each over all patients, with noise SD multiplier x sensitivity."""
+    """`count` Gaussian mechanisms, each over all patients. Noise SD: multiplier x sensitivity."""
 
     count: int
     noise_multiplier: float

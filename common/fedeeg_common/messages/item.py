@@ -33,7 +33,7 @@ class Item(Settings):
         return {name: value for name, value in self if isinstance(value, np.ndarray)}
 
     def encode(self) -> bytes:
-        """Safetensors, with the other fields as JSON in the tensor `_`. Equal items give equal bytes."""
+        """Safetensors, with other fields as JSON in the tensor `_`. Equal items encode alike."""
         arrays = {name: np.ascontiguousarray(array) for name, array in self.arrays().items()}
         plain = self.model_dump_json(exclude=set(arrays), exclude_none=True).encode()
         return safetensors.numpy.save({**arrays, "_": np.frombuffer(plain, np.uint8)})

@@ -51,7 +51,7 @@ class Network(nn.Module, ABC):
     heavy: ClassVar[bool] = False
     """Whether it is worth moving to a GPU."""
     stackable: ClassVar[bool] = False
-    """Whether copies may train side by side: it has the plain objective and no running statistics."""
+    """Whether copies may train side by side: the plain objective, and no running statistics."""
     defaults: ClassVar[Mapping[str, Option]] = {}
     """The options that a recipe may set, with their default values."""
 
@@ -81,7 +81,7 @@ class Network(nn.Module, ABC):
             )
             return logits
 
-        logits: Tensor = torch.vmap(one, randomness="different")(states, x, channel)
+        logits: Tensor = torch.vmap(one, randomness="different")(dict(states), x, channel)
         return logits
 
     def objective(self, n_subjects: int) -> Objective:

@@ -27,8 +27,7 @@ def to_fixed_point(values: Floats, *, contributors: int) -> Words:
 def unmask(replies: Iterable[Words]) -> Floats:
     """The sum of every contributor's values."""
     total = np.sum(list(replies), axis=0, dtype=np.uint64)
-    summed: Floats = total.view(np.int64) * RESOLUTION
-    return summed
+    return np.asarray(total).view(np.int64) * RESOLUTION
 
 
 class Masker:

@@ -25,7 +25,7 @@ def serialise(message: Message, message_id: str | None = None) -> bytes:
     proto = message_to_proto(message)
     if message_id:
         proto.metadata.message_id = message_id
-    return proto.SerializeToString()
+    return bytes(proto.SerializeToString())
 
 
 def deserialise(content: bytes) -> Message:

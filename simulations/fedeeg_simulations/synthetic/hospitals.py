@@ -23,7 +23,7 @@ class Hospital:
     seconds: int
     channels: tuple[str, ...]
     reference: str | None
-    """The electrode recorded against, which is then not a channel. None is a point off the scalp."""
+    """The electrode recorded against, which is then not a channel. None is the left ear."""
     mains: int
     tilt: float
     """What its amplifier adds to the spectrum's slope."""
@@ -44,8 +44,8 @@ HOSPITALS = (
         ("hc", "pd"),
     ),
     Hospital(
-        "site-d", 38, 21, ".edf", 2000, 240, (*_CAP_32, "Fpz", "POz", "TP9", "TP10"), None, 50, 0.12,
-        ("healthy", "Parkinson"), bids=False, label_form="EEG {}-REF",
+        "site-d", 38, 21, ".edf", 2000, 240, (*_CAP_32, "Fpz", "POz", "TP9", "TP10"), None, 50,
+        0.12, ("healthy", "Parkinson"), bids=False, label_form="EEG {}-REF",
     ),
     Hospital(
         "site-e", 13, 4, ".fif", 500, 300, (*_without("FCz"), *_BETWEEN[:32]), "FCz", 50, -0.04,

@@ -17,8 +17,7 @@ _HIGHEST_HZ = 70
 
 @lru_cache(maxsize=1)
 def _positions() -> dict[str, Floats]:
-    names = mne.channels.get_builtin_montages()
-    montage = mne.channels.make_standard_montage(next(n for n in names if n.endswith("_1005")))
+    montage = mne.channels.make_standard_montage("spherical_1005")
     positions: dict[str, Floats] = montage.get_positions()["ch_pos"]
     return positions
 
@@ -34,14 +33,14 @@ def _nearness(electrodes: tuple[str, ...], sources: tuple[str, ...], spread: flo
 
 
 def _bump(freqs: Floats, centre: float, width: float) -> Floats:
-    return np.exp(-0.5 * ((freqs - centre) / width) ** 2)
+    return np.asarray(np.exp(-0.5 * ((freqs - centre) / width) ** 2))
 
 
 def resting_eeg(
     hospital: Hospital, seconds: int, slowing: float, rng: np.random.Generator
 ) -> Floats:
     """Volts, shape (n_channels, n_times). `slowing` is 0 for a control and 1 for a typical case."""
-    electrodes = (*hospital.channels, hospital.reference or "M1")
+    electrodes = (*hospital.channels, hospital.reference or "T9")
     n_times = seconds * hospital.sfreq
     freqs = np.arange(1, _HIGHEST_HZ * seconds) / seconds
     slowed = (slowing + rng.normal(0, 0.45)) * _nearness(electrodes, PLANTED, _SPREAD_M)

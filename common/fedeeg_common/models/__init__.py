@@ -14,6 +14,10 @@ MODELS = Registry(
     {
         "compact": "fedeeg_common.models.compact:Compact",
         "linear": "fedeeg_common.models.linear:Linear",
+        "arpn": "fedeeg_common.models.arpn:ARPN",
+        "eegnet": "fedeeg_common.models.eegnet:EEGNet",
+        "saf": "fedeeg_common.models.saf:SAF",
+        "forest": "fedeeg_common.models.forest:Forest",
     },
 )
 

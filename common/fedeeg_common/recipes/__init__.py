@@ -8,6 +8,11 @@ RECIPES = Registry(
     "recipe",
     {
         "compact": "fedeeg_common.recipes.compact:COMPACT",
+        "paper": "fedeeg_common.recipes.paper:PAPER",
+        "eegnet": "fedeeg_common.recipes.eegnet:EEGNET",
+        "saf": "fedeeg_common.recipes.eegnet:SAF",
+        "forest": "fedeeg_common.recipes.forest:FOREST",
+        "forest-coral": "fedeeg_common.recipes.forest:FOREST_CORAL",
     },
 )
 

@@ -1,8 +1,8 @@
 """How a recording becomes model inputs."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from fedeeg_common.settings import Settings
 
@@ -14,7 +14,7 @@ class Representation(Settings):
 
     - "spectrogram": one column of relative log power, shape (frequencies,). Never padded.
     - "paper": the 128 x 256 image of Rasmussen et al., with their scaling and padding.
-    - "waveform": the resampled signal in microvolts, shape (n_times,).
+    - "waveform": the resampled signal in microvolts about its mean, shape (n_times,).
     """
 
     kind: Literal["spectrogram", "paper", "waveform"] = "spectrogram"
@@ -26,6 +26,17 @@ class Representation(Settings):
     bandpass: tuple[float, float] | None = None
     notch: bool = False
     asr: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.bandpass and not 0.05 <= self.bandpass[0] < min(self.bandpass[1], self.sfreq / 2):
+            raise ValueError(
+                "bandpass must be [low, high] in Hz, with low at least 0.05 and below both high "
+                f"and half of sfreq ({self.sfreq / 2:g})"
+            )
+        if self.kind == "paper" and self.n_times < 256:
+            raise ValueError("the paper's STFT needs 256 samples a window; raise window_s")
+        return self
 
     @property
     def n_times(self) -> int:

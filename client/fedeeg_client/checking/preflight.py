@@ -1,0 +1,128 @@
+"""Reading a site as a study would, and collecting every problem at once."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from fedeeg_client.checking.confounds import find_confounds
+from fedeeg_client.preparing.survey import Finding, Preparer, absent_people, mark_duplicates
+from fedeeg_client.reading.inventory import Entry, take_inventory
+from fedeeg_client.reading.wording import sentence, some
+from fedeeg_common.errors import InputError
+from fedeeg_common.representation import Representation
+
+
+@dataclass
+class Preflight:
+    """What `fedeeg check` found."""
+
+    montage: Sequence[str]
+    whole: bool = True
+    """False when one file was checked, which needs no label."""
+    findings: list[Finding] = field(default_factory=list)
+    class_names: tuple[str, str] = ("control", "case")
+    blockers: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def ready(self) -> bool:
+        """Whether a study could use it as it is."""
+        return not self.blockers
+
+    def obstacles(self, finding: Finding) -> list[str]:
+        """Why a recording is left out, if it is."""
+        return finding.obstacles(needs_label=self.whole)
+
+    def remarks(self, finding: Finding) -> list[str]:
+        """What was mended in a recording, or dropped from it."""
+        outcome = finding.outcome
+        dropped = outcome.dropped.items() if outcome.channels else ()
+        return outcome.notes + [f"left out {some(names, 24)}: {why}" for why, names in dropped]
+
+    def people(self) -> list[list[Finding]]:
+        """Each person's usable recordings."""
+        people = defaultdict(list)
+        for finding in self.findings:
+            if not self.obstacles(finding):
+                people[finding.entry.participant_id].append(finding)
+        return list(people.values())
+
+    def as_json(self) -> dict[str, Any]:
+        """The report in its documented form."""
+        recordings = [
+            {
+                "file": finding.entry.name,
+                "participant_id": finding.entry.participant_id,
+                "label": finding.entry.label,
+                "sfreq": finding.outcome.sfreq,
+                "duration_s": finding.outcome.duration_s,
+                "channels": [self.montage[index] for index in finding.outcome.channels],
+                "usable": not self.obstacles(finding),
+                "problems": self.obstacles(finding) + self.remarks(finding),
+            }
+            for finding in self.findings
+        ]
+        problems = self.blockers + self.warnings
+        return {"ready": self.ready, "problems": problems, "recordings": recordings}
+
+
+def _what_it_can_do(labels: list[int | None], folds: int) -> list[str]:
+    found = []
+    if len(set(labels)) == 1:
+        found.append(
+            f"The site has one class, {'cases' if labels[0] else 'controls'}. It can train beside "
+            "sites that have the other class, and be tested for accuracy, but it gives no AUC and "
+            "cannot train alone."
+        )
+    if len(labels) < folds:
+        found.append(
+            f"The site has fewer people ({len(labels)}) than folds ({folds}). It can train and be "
+            "tested, but votes in only some folds, and its scores say little."
+        )
+    return found
+
+
+def _judge(report: Preflight, path: Path, folds: int) -> None:
+    lost = [f for f in report.findings if report.obstacles(f) and not f.entry.skipped]
+    people = report.people()
+    if not people:
+        first = (lost or report.findings)[:1]
+        causes = [sentence(f.entry.title, report.obstacles(f)[0]) for f in first]
+        if report.whole:
+            causes.insert(0, f"{path} has no usable labelled patient.")
+        report.blockers.append(" ".join(causes) or f"{path} has no rows. Fill it in.")
+        return
+    if lost:
+        names = some(finding.entry.title for finding in lost)
+        report.warnings.append(f"{len(lost)} of {len(report.findings)} cannot be used: {names}.")
+    if copies := [f"{f.entry.title} = {f.copy_of.title}" for f in lost if f.copy_of]:
+        report.warnings.append(f"Duplicates are used once: {some(copies)}.")
+    if report.whole and not report.blockers:
+        report.warnings += _what_it_can_do([own[0].entry.label for own in people], folds)
+        report.warnings += find_confounds(people, report.montage)
+
+
+def check_path(
+    path: Path,
+    *,
+    representation: Representation,
+    montage: Sequence[str],
+    folds: int = 5,
+    track: Callable[[Sequence[Entry]], Iterable[Entry]] = iter,
+) -> Preflight:
+    """Check a site's folder or one file, writing nothing. `track` may show the progress."""
+    try:
+        inventory = take_inventory(path)
+        preparer = Preparer(inventory, representation, montage, None)
+        findings = [preparer.prepare(entry) for entry in track(inventory.entries)]
+    except InputError as error:
+        return Preflight(montage, blockers=[str(error)])
+    mark_duplicates(findings)
+    report = Preflight(montage, inventory.folder.whole, findings, inventory.roster.class_names)
+    if report.whole and inventory.label_problem:
+        report.blockers.append(inventory.label_problem)
+    report.warnings += inventory.warnings + absent_people(inventory)
+    _judge(report, path, folds)
+    return report

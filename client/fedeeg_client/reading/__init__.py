@@ -1,0 +1,1 @@
+"""Finding and reading what a site holds: recordings, tables and settings."""

@@ -1,0 +1,12 @@
+"""The largest inputs that are read. Anything larger is refused before it is loaded."""
+
+MAX_FILE_BYTES = 256 * 2**30
+MAX_WHOLE_BYTES = 2 * 2**30
+"""For the few layouts that cannot be read in pieces."""
+MAX_HEADER_BYTES = 64 * 2**20
+MAX_HOURS = 168
+MAX_CHANNELS = 2048
+MAX_SFREQ = 100_000
+MAX_FILES = 500_000
+MAX_ROWS = 1_000_000
+MAX_COLUMNS = 4096

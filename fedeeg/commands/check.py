@@ -1,0 +1,63 @@
+"""`fedeeg check`."""
+
+import json
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedeeg_common.errors import InputError
+
+
+def check(
+    path: Annotated[Path, typer.Argument(help="A site's folder, or one recording.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")] = False,
+    study: Annotated[
+        Path | None, typer.Option(help="A study file whose recipe and montage to check against.")
+    ] = None,
+) -> None:
+    """Show what a site holds, what would be left out and why. Nothing is written or sent."""
+    from rich.console import Console
+    from rich.progress import track
+
+    from fedeeg_client.checking.display import show
+    from fedeeg_client.checking.preflight import Preflight, check_path
+    from fedeeg_common.montage import MONTAGE
+    from fedeeg_common.representation import Representation
+    from fedeeg_common.text import printable
+
+    errors = Console(stderr=True)
+    bar = partial(
+        track, description="Reading", console=errors, transient=True, disable=not errors.is_terminal
+    )
+    report = Preflight(MONTAGE)
+    if study is None:
+        report = check_path(path, representation=Representation(), montage=MONTAGE, track=bar)
+    else:
+        from fedeeg_common.study_file import resolve_study
+
+        try:
+            # Only the recipe and montage matter here, so the file need name no sites.
+            asked = resolve_study(study, {"sites": [{"name": "a"}, {"name": "b"}]})
+        except InputError as error:
+            report.blockers.append(str(error))
+        else:
+            report = check_path(
+                path,
+                representation=asked.recipe.representation,
+                montage=asked.montage,
+                folds=asked.recipe.folds,
+                track=bar,
+            )
+    if as_json:
+        print(json.dumps(report.as_json(), indent=2))
+    else:
+        show(report, Console())
+    if not report.ready:
+        raise InputError(printable("\n".join(report.blockers)))
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
+    app.command()(check)

@@ -15,6 +15,7 @@ from fedeeg_common.models.base import Network
 from fedeeg_common.models.weights import get_weights
 from fedeeg_common.plan import Mixture, Plan, make_plan
 from fedeeg_common.seeds import generator
+from fedeeg_common.standardising import standardise
 from fedeeg_common.study import Study
 from fedeeg_server.link import Asker
 
@@ -46,13 +47,8 @@ class Consortium:
         network = self.network()
         if self.features:
             parts = [self.moments[site, mixture.outer] for site in mixture.sites]
-            count = max(sum(part.count[0] for part in parts), 1)
-            centre = np.sum([part.total for part in parts], axis=0) / count
-            scale = np.full(len(centre), self.study.privacy.feature_scale)
-            if squares := [part.squares for part in parts if part.squares is not None]:
-                scale = np.sqrt(np.maximum(np.sum(squares, axis=0) / count - centre**2, 0))
-                scale = np.where(scale > 1e-6 * np.abs(centre) + 1e-30, scale, np.abs(centre) + 1)
-            state = {"centre": torch.from_numpy(centre), "scale": torch.from_numpy(scale)}
+            found = standardise(parts, assumed_scale=self.study.privacy.feature_scale)
+            state = {name: torch.from_numpy(values) for name, values in found.items()}
             network.load_state_dict(state, strict=False)
         return np.tile(get_weights(network), (self.study.recipe.folds + 1, 1))
 

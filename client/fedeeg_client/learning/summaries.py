@@ -5,6 +5,7 @@ import numpy as np
 from fedeeg_client.learning.ward import Ward
 from fedeeg_common.arrays import Floats
 from fedeeg_common.messages.replies import Description, Moments
+from fedeeg_common.standardising import n_decorrelated
 
 
 def describe(ward: Ward) -> Description:
@@ -19,18 +20,26 @@ def describe(ward: Ward) -> Description:
     )
 
 
-def patient_means(ward: Ward, outer: int | None, power: int = 1) -> Floats:
-    """Each training patient's mean of each table feature, raised to `power` first."""
-    members = ward.members(outer)
-    means = np.zeros((len(members), len(ward.cohort.features)))
-    for row, member in zip(means, members, strict=True):
-        samples = ward.people[member]
-        row[:] = (samples.take(np.arange(len(samples)))[0].astype(float) ** power).mean(0)
-    return means
+def _tables(ward: Ward, outer: int | None) -> list[Floats]:
+    people = (ward.people[member] for member in ward.members(outer))
+    return [samples.take(np.arange(len(samples)))[0].astype(float) for samples in people]
+
+
+def patient_means(ward: Ward, outer: int | None) -> Floats:
+    """Each training patient's mean of each table feature."""
+    means = [rows.mean(0) for rows in _tables(ward, outer)]
+    return np.reshape(means, (len(means), len(ward.cohort.features)))
 
 
 def summarise(ward: Ward, outer: int | None) -> Moments:
     """Exact sums, in which every patient weighs the same."""
-    means = patient_means(ward, outer)
-    squares = patient_means(ward, outer, 2).sum(0)
-    return Moments(total=means.sum(0), count=np.array([len(means)], float), squares=squares)
+    n_features, tables = len(ward.cohort.features), _tables(ward, outer)
+    n_paired = n_decorrelated(n_features)
+    total, squares = np.zeros((2, n_features))
+    products = np.zeros((n_paired, n_paired))
+    for rows in tables:
+        total += rows.mean(0)
+        squares += np.square(rows).mean(0)
+        products += rows[:, :n_paired].T @ rows[:, :n_paired] / len(rows)
+    count = np.array([len(tables)], float)
+    return Moments(total=total, count=count, squares=squares, products=products)

@@ -93,6 +93,14 @@ class Moments(Reply):
         Array | None,
         Release("each squared feature summed over patients", "withheld", ("features",)),
     ] = None
+    products: Annotated[
+        Array | None,
+        Release(
+            "each product of two features summed over patients",
+            "withheld",
+            ("decorrelated", "decorrelated"),
+        ),
+    ] = None
 
 
 class Update(Reply):

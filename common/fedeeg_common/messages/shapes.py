@@ -7,9 +7,10 @@ from fedeeg_common.messages.replies import Reply
 from fedeeg_common.messages.requests import ModelRequest, Request, RoundRequest
 from fedeeg_common.metrics import CHANNEL_BUDGETS
 from fedeeg_common.pooling import RULES
+from fedeeg_common.standardising import n_decorrelated
 from fedeeg_common.study import Study
 
-_SIGNED = ("change", "total")
+_SIGNED = ("change", "total", "products")
 
 
 def histogram_edges(study: Study) -> Floats:
@@ -31,6 +32,7 @@ def check_reply(study: Study, request: Request, reply: Reply, *, n_features: int
     sizes: dict[str | int, int] = {
         "electrodes": len(study.montage),
         "features": n_features,
+        "decorrelated": n_decorrelated(n_features),
         "rules": len(RULES),
         "budgets": len(CHANNEL_BUDGETS),
         "bins": len(histogram_edges(study)) - 1,

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from fedeeg_common.models.base import InputShape, Network
 from fedeeg_common.models.compact import Compact
 from fedeeg_common.recipes.schema import Option
+from fedeeg_common.standardising import n_decorrelated
 
 _GAIN = 4.0  # One layer has to travel further than a CNN's three at the same learning rate.
 
@@ -16,26 +17,31 @@ _GAIN = 4.0  # One layer has to travel further than a CNN's three at the same le
 class Linear(Network):
     """Logistic regression on standardised features, with a correction per electrode.
 
-    It stands in for the compact CNN, and takes its options. `small` drops the corrections.
+    It stands in for the compact CNN, and takes its options. `small` drops the corrections and
+    the whitening.
     """
 
     stackable = True
     defaults: ClassVar[Mapping[str, Option]] = Compact.defaults
     centre: Tensor
     scale: Tensor
+    whitening: Tensor | None
 
     def __init__(self, shape: InputShape, options: Mapping[str, Option]) -> None:
         super().__init__(shape, options)
         (n_features,) = shape.sample
         self.register_buffer("centre", torch.zeros(n_features))
         self.register_buffer("scale", torch.ones(n_features))
+        whitened = n_decorrelated(n_features) and not self.options["small"]
+        self.register_buffer("whitening", torch.eye(n_features) if whitened else None)
         self.shared = nn.Parameter(torch.zeros(n_features + 1))
         self.by_electrode = None
         if not self.options["small"]:
             self.by_electrode = nn.Parameter(torch.zeros(shape.n_electrodes, n_features + 1))
 
     def embed(self, x: Tensor) -> Tensor:
-        return (x - self.centre) / self.scale
+        x = (x - self.centre) / self.scale
+        return x if self.whitening is None else x @ self.whitening
 
     def classify(self, features: Tensor, channel: Tensor) -> Tensor:
         features = nn.functional.pad(features, (0, 1), value=1.0)

@@ -4,11 +4,15 @@ from collections.abc import Callable
 from pathlib import Path
 
 from fedeeg_client.cohort import Cohort
+from fedeeg_client.custody.home import SiteHome
 from fedeeg_client.learning import summaries, testing, training, validation, voting
+from fedeeg_client.learning.samples import Samples
 from fedeeg_client.learning.ward import Ward
 from fedeeg_client.predictions import save_predictions
 from fedeeg_client.private import counts
 from fedeeg_client.private.noise import FREE, Charge, Noise
+from fedeeg_client.profiling import portrait
+from fedeeg_client.profiling.sampling import traits
 from fedeeg_common.messages import requests
 from fedeeg_common.messages.replies import Description, Greeting, Reply
 from fedeeg_common.privacy.budget import allowances
@@ -53,6 +57,20 @@ class Participation:
         save_predictions(self._folder, request.slot, predictions.rows())
         return predictions
 
+    def _profiled(self, ward: Ward) -> list[Samples]:
+        """Everyone, or nobody if they are few or the policy of this study's home says so."""
+        allowed = SiteHome(self._folder.parents[1]).policy().sends_profiles
+        return ward.people if allowed and len(ward.people) >= portrait.FEWEST_PATIENTS else []
+
+    def _profile(self, request: requests.Profile | requests.Compare) -> Reply:
+        ward, representation = self.ward(request), self.study.recipe.representation
+        people, n_features = self._profiled(ward), len(self.cohort.features)
+        if isinstance(request, requests.Profile):
+            network = ward.loaded(request.weights[0])
+            return portrait.portray(people, network, representation, n_features)
+        rows = (traits(p.patient, representation, table=n_features > 0) for p in people)
+        return portrait.sketch(rows, request.scale, self.study.seed)
+
     def _exact(self, request: requests.Request) -> Reply:
         ward = self.ward(request)
         match request:
@@ -68,6 +86,8 @@ class Participation:
                 return voting.vote(ward, request)
             case requests.Test():
                 return self._predict(request).scores()
+            case requests.Profile() | requests.Compare():
+                return self._profile(request)
         raise NotImplementedError(request.kind)
 
     def noised(

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from pathlib import Path
 from typing import Literal, Self
 
@@ -16,8 +17,10 @@ from fedeeg_common.models.base import Network
 from fedeeg_common.recipes.schema import Recipe
 from fedeeg_common.settings import Settings
 from fedeeg_common.study import Privacy
+from fedeeg_common.text import printable
+from fedeeg_common.traits import BANDS, Baseline, count_traits
 
-CARD_FILE, WEIGHTS_FILE = "card.json", "weights.safetensors"
+CARD_FILE, WEIGHTS_FILE, PROSE_FILE = "card.json", "weights.safetensors", "README.md"
 
 
 class Labels(Settings):
@@ -25,6 +28,23 @@ class Labels(Settings):
 
     control: str
     case: str
+
+
+class Calibration(Settings):
+    """Platt's map, applied to the logit of a patient's pooled probability."""
+
+    slope: float = Field(gt=0)
+    intercept: float
+
+
+class Adaptation(Settings):
+    """One site's fine-tuning or recalibration."""
+
+    site: str
+    method: Literal["tune", "recalibrate"]
+    n_patients: int
+    from_sha256: str
+    """The weights that it began with."""
 
 
 class Card(Settings):
@@ -45,6 +65,10 @@ class Card(Settings):
     study: str
     synthetic: bool
     privacy: Privacy
+    baselines: tuple[Baseline, ...] = ()
+    """What the training sites' data was like, if they said, and then each adapting site's."""
+    calibration: Calibration | None = None
+    adaptations: tuple[Adaptation, ...] = ()
     weights_sha256: str = ""
     extras: dict[str, JsonValue] = Field(default_factory=dict)
 
@@ -54,6 +78,20 @@ class Card(Settings):
             raise ValueError(f"electrodes outside the montage: {', '.join(sorted(unknown))}")
         return self
 
+    @model_validator(mode="after")
+    def _baselines_fit(self) -> Self:
+        n_traits = count_traits(self.recipe.representation, len(self.features))
+        for baseline in self.baselines:
+            n_parts = len(baseline.evidence[0] if baseline.evidence else self.parts)
+            if (len(baseline.centre), n_parts) != (n_traits, len(self.parts)):
+                raise ValueError("a baseline does not fit the model's input")
+        return self
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """What its evidence is divided into."""
+        return self.features or tuple(BANDS)
+
     def build(self) -> Network:
         """An untrained network of the right build."""
         return build_network(
@@ -62,6 +100,11 @@ class Card(Settings):
             n_features=len(self.features),
             shared=[self.montage.index(name) for name in self.shared],
         )
+
+
+def markdown(text: str) -> str:
+    """Users' text, escaped to stay text on one line of the card in prose."""
+    return re.sub(r"([\\`*_\[\]<>|&#!~$:@])", r"\\\1", " ".join(printable(text).split()))
 
 
 def save_model(folder: Path, card: Card, network: Network) -> None:
@@ -88,11 +131,13 @@ def load_model(folder: Path) -> tuple[Card, Network]:
     except (FileNotFoundError, NotADirectoryError) as error:
         raise InputError(
             f"{folder} is not a model folder: {error.filename} is missing. "
-            "Give the folder named model inside a study's results."
+            "Give the folder named model inside a study's results. A pooled forest keeps none."
         ) from None
+    except OSError as error:
+        raise InputError(f"{error.filename} cannot be read: {error.strerror}. {remedy}") from None
     except ValidationError as error:
         raise InputError(f"{folder / CARD_FILE} is damaged:\n{explain(error)}\n{remedy}") from None
-    except ValueError:
+    except (ValueError, RecursionError):
         raise InputError(f"{folder / CARD_FILE} is damaged: it is not JSON. {remedy}") from None
     if hashlib.sha256(weights).hexdigest() != card.weights_sha256:
         raise InputError(

@@ -10,6 +10,7 @@ from fedeeg_common.errors import InputError, explain
 from fedeeg_common.files import write_text
 from fedeeg_common.plan import Mixture
 from fedeeg_common.settings import Settings
+from fedeeg_common.traits import Baseline
 
 FILE = "outcome.json"
 Numbers = tuple[float, ...]
@@ -60,6 +61,20 @@ class Tested(Settings):
     tallies: Cube | None = None
 
 
+class Profiles(Settings):
+    """What the sites that sent a profile are like. Their sketches are not kept."""
+
+    baseline: Baseline
+    grad_cam: bool
+    """Whether the baseline's evidence is Grad-CAM, or gradient times input."""
+    sites: tuple[str, ...]
+    counts: Numbers
+    means: tuple[Numbers, ...]
+    """Each site's mean traits."""
+    similarity: tuple[Numbers, ...]
+    """The mean kernel between each two sites' patients. Empty with one site."""
+
+
 class Outcome(Settings):
     """The contents of outcome.json."""
 
@@ -74,6 +89,7 @@ class Outcome(Settings):
     fits: tuple[Fit, ...]
     """The last is the all-sites model."""
     tests: tuple[Tested, ...]
+    profiles: Profiles | None = None
 
 
 def write_outcome(folder: Path, outcome: Outcome) -> None:

@@ -14,6 +14,7 @@ from fedeeg_server.checkpoints import Checkpoints
 from fedeeg_server.consortium import Consortium, describe
 from fedeeg_server.link import Asker
 from fedeeg_server.outcome import Outcome, SiteSummary, Tested
+from fedeeg_server.profiles import profile_sites
 from fedeeg_server.rounds import Trained, Trainer
 
 
@@ -54,6 +55,7 @@ def run_protocol(link: Asker, study: Study, saved: Checkpoints, progress: Progre
         sites=tuple(_summary(study, *item) for item in consortium.descriptions.items()),
         fits=tuple(model.fit for model in models.values()),
         tests=tests,
+        profiles=profile_sites(link, consortium, models[consortium.plan.mixtures[-1]].weights),
     )
     return Finished(consortium, outcome, models)
 

@@ -95,6 +95,7 @@ def _card(study: Study, outcome: Outcome) -> Card:
         study=study.digest,
         synthetic=study.synthetic,
         privacy=study.privacy,
+        baselines=(outcome.profiles.baseline,) if outcome.profiles else (),
     )
 
 

@@ -49,6 +49,16 @@ class Policy(Settings):
         default=True,
         description="If false, refuse secure studies that sum over different sets of sites.",
     )
+    allow_profiles: bool = Field(
+        default=True,
+        description="Send the site's mean spectrum and the like, for site shift and drift warnings."
+        "\n# They are never masked, so require_secure withholds them too. The study runs either way.",
+    )
+
+    @property
+    def sends_profiles(self) -> bool:
+        """Whether `Profile` and `Compare` get more than zeros."""
+        return self.allow_profiles and not self.require_secure
 
     def objections(self, study: Study, site: str) -> list[str]:
         """Every rule that a study breaks, the lifetime cap apart."""

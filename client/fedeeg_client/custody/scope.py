@@ -8,6 +8,7 @@ from fedeeg_common.models import network_class
 from fedeeg_common.models.weights import count_weights
 from fedeeg_common.plan import make_plan
 from fedeeg_common.pooling import RULES
+from fedeeg_common.traits import count_traits
 
 MOST_SUBJECT_FOLDS = 4096
 
@@ -31,7 +32,21 @@ class Scope:
             return self._about_round(request) or self._about_models(request)
         if isinstance(request, requests.Test):
             return self._about_test(request) or self._about_models(request)
+        if isinstance(request, requests.Profile | requests.Compare):
+            return self._about_profile(request)
         return None
+
+    def _about_profile(self, request: requests.Profile | requests.Compare) -> str | None:
+        study = self._part.study
+        if study.private:
+            return "the privacy budget has no share for profiles"
+        if isinstance(request, requests.Profile):
+            if request.weights.shape[:1] != (1,):
+                return "wrong number of models"
+            return self._about_models(request)
+        size = count_traits(study.recipe.representation, len(self._part.cohort.features))
+        fits = request.scale.shape == (size,) and (request.scale >= 1e-12).all()
+        return None if fits else "the scale does not fit the data"
 
     def _about_round(self, request: requests.RoundRequest) -> str | None:
         study = self._part.study

@@ -160,6 +160,44 @@ class Scores(Reply):
     ] = None
 
 
+class Portrait(Reply):
+    """What the data is like. A site that declines, by policy or for being small, sends zeros.
+
+    A trait is relative log power at one frequency, or a table's feature.
+    """
+
+    count: Annotated[Array, Release("the number of patients profiled", "withheld", (1,))]
+    total: Annotated[
+        Array, Release("patients' mean spectra or features, summed", "withheld", ("traits",))
+    ]
+    squares: Annotated[
+        Array, Release("the squares of those means, summed", "withheld", ("traits",))
+    ]
+    scatter: Annotated[
+        Array, Release("the variances about those means, summed", "withheld", ("traits",))
+    ]
+    evidence: Annotated[
+        Array,
+        Release("the model's evidence by band, summed over each class", "withheld", (2, "parts")),
+    ]
+    explained: Annotated[Array, Release("the patients in those two sums", "withheld", (2,))]
+
+
+class Sketch(Reply):
+    """What is needed to measure the distance between two sites. Declining sends zeros."""
+
+    waves: Annotated[
+        Array,
+        Release(
+            "random Fourier features of the spectra or features, summed over patients",
+            "withheld",
+            (2, "waves"),
+        ),
+    ]
+    norms: Annotated[Array, Release("their squared lengths, summed", "withheld", (1,))]
+    count: Annotated[Array, Release("the number of patients sketched", "withheld", (1,))]
+
+
 Refusal = Literal[
     "version", "malformed", "unapproved", "policy", "budget", "off-plan", "changed", "data",
     "diverged", "range", "failed",

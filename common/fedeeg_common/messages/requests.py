@@ -111,9 +111,26 @@ class Test(ModelRequest):
         return f"{self.kind} {self.mixtures[0].key}"
 
 
+class Profile(ModelRequest):
+    """What is your data like, and in which bands does the all-sites model find its evidence?"""
+
+    reply = replies.Portrait
+    kind: Literal["profile"] = "profile"
+
+
+class Compare(Request):
+    """Sketch your data, so that its distance from the other sites' can be measured."""
+
+    reply = replies.Sketch
+    kind: Literal["compare"] = "compare"
+    scale: Array
+    """Each trait's SD over all sites. Shape (n_traits,)."""
+
+
 _ANY: TypeAdapter[Request] = TypeAdapter(
     Annotated[
-        Hello | Describe | Summarise | Train | Validate | Vote | Test, Field(discriminator="kind")
+        Hello | Describe | Summarise | Train | Validate | Vote | Test | Profile | Compare,
+        Field(discriminator="kind"),
     ]
 )
 

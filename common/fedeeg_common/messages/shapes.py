@@ -9,8 +9,9 @@ from fedeeg_common.metrics import CHANNEL_BUDGETS
 from fedeeg_common.pooling import RULES
 from fedeeg_common.standardising import n_decorrelated
 from fedeeg_common.study import Study
+from fedeeg_common.traits import BANDS, N_WAVES, count_traits
 
-_SIGNED = ("change", "total", "products")
+_SIGNED = ("change", "total", "products", "evidence", "waves")
 
 
 def histogram_edges(study: Study) -> Floats:
@@ -36,6 +37,9 @@ def check_reply(study: Study, request: Request, reply: Reply, *, n_features: int
         "rules": len(RULES),
         "budgets": len(CHANNEL_BUDGETS),
         "bins": len(histogram_edges(study)) - 1,
+        "traits": count_traits(study.recipe.representation, n_features),
+        "parts": n_features or len(BANDS),
+        "waves": N_WAVES,
     }
     if isinstance(request, ModelRequest):
         sizes["models"], sizes["weights"] = request.weights.shape

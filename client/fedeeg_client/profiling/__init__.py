@@ -1,0 +1,1 @@
+"""What a site's data is like, and what a model finds in it."""

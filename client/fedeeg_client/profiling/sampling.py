@@ -1,0 +1,35 @@
+"""A bounded, repeatable selection of a patient's samples, and their traits."""
+
+import numpy as np
+
+from fedeeg_client.cohort import Patient
+from fedeeg_client.learning.samples import Samples
+from fedeeg_client.learning.scoring import chunk_size
+from fedeeg_client.preparing.spectrogram import spectrogram
+from fedeeg_common.arrays import Floats, Ints
+from fedeeg_common.representation import Representation
+from fedeeg_common.seeds import generator
+
+_MOST_SAMPLES = 256
+_PAPER_DECADES = 8
+
+
+def some_samples(samples: Samples) -> tuple[Floats, Ints]:
+    """As many samples as go through a network at once, with their montage indices."""
+    size = min(_MOST_SAMPLES, chunk_size(samples.shape))
+    return samples.take(np.sort(generator("profile").permutation(len(samples))[:size]))
+
+
+def traits(patient: Patient, representation: Representation, *, table: bool) -> Floats:
+    """Shape (n_samples, n_traits), with one row for one electrode's window."""
+    x, _ = some_samples(Samples(patient))
+    if table or representation.kind == "spectrogram":
+        return x.astype(float)
+    if representation.kind == "waveform":
+        spectral = representation.model_copy(update={"kind": "spectrogram"})
+        return spectrogram(x, spectral).astype(float)
+    # The columns that pad a short recording are all zero.
+    n_columns = np.maximum(x.any(1).sum(1, keepdims=True), 1)
+    levels: Floats = (x.sum(2, dtype=float) / n_columns).reshape(len(x), -1, 4).mean(2)
+    relative: Floats = _PAPER_DECADES * (levels - levels.mean(1, keepdims=True))
+    return relative

@@ -1,0 +1,49 @@
+"""After the tests: what the sites' data is like, and what the all-sites model finds in it."""
+
+import numpy as np
+
+from fedeeg_common.arrays import Floats
+from fedeeg_common.messages.replies import Portrait, Sketch
+from fedeeg_common.messages.requests import Compare, Profile
+from fedeeg_common.models import network_class
+from fedeeg_common.traits import map_layer, pool_portraits
+from fedeeg_server.consortium import Consortium
+from fedeeg_server.link import Asker
+from fedeeg_server.outcome import Profiles
+
+
+def similarities(sketches: list[Sketch]) -> Floats:
+    """The mean kernel between two sites' patients. Nobody is paired with themselves."""
+    sums = np.array([sketch.waves.ravel() for sketch in sketches])
+    counts, norms = np.array([(sketch.count[0], sketch.norms[0]) for sketch in sketches]).T
+    pairs = np.outer(counts, counts) - np.diag(counts)
+    found: Floats = (sums @ sums.T - np.diag(norms)) / np.maximum(pairs, 1)
+    return found
+
+
+def profile_sites(link: Asker, consortium: Consortium, weights: Floats) -> Profiles | None:
+    """Ask with the all-sites model's weights. The privacy budget has no share for this."""
+    study = consortium.study
+    if study.private:
+        return None
+    request = Profile(weights=weights[None], shared=consortium.shared)
+    replies = zip(study.names, link.ask([(site, request) for site in study.names]), strict=True)
+    everyone = {site: reply for site, reply in replies if isinstance(reply, Portrait)}
+    portraits = {site: reply for site, reply in everyone.items() if reply.count[0] >= 1}
+    if (baseline := pool_portraits(list(everyone.values()))) is None:
+        return None
+    similarity = np.zeros((0, 0))
+    if len(portraits) > 1:
+        compare = Compare(scale=baseline.spread())
+        sketches = link.ask([(site, compare) for site in portraits])
+        if all(isinstance(s, Sketch) and s.count[0] > 1 for s in sketches):
+            similarity = similarities([s for s in sketches if isinstance(s, Sketch)])
+    network = network_class(study.recipe, table=bool(consortium.features))
+    return Profiles(
+        baseline=baseline,
+        grad_cam=map_layer(network) is not None,
+        sites=tuple(portraits),
+        counts=[portrait.count[0] for portrait in portraits.values()],
+        means=[(portrait.total / portrait.count).tolist() for portrait in portraits.values()],
+        similarity=similarity.tolist(),
+    )

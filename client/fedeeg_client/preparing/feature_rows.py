@@ -36,7 +36,7 @@ def prepare_rows(
     complete, gaps = {}, []
     for index, row in match.rows.items():
         own = sorted(rows[names[row]])
-        finite = np.isfinite(table.values[own]).all(1)
+        finite = np.asarray(np.isfinite(table.values[own]).all(1))
         gaps += [table.lines[i] for i, sound in zip(own, finite, strict=True) if not sound]
         if finite.any():
             complete[index] = table.values[own][finite]

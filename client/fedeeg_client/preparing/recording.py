@@ -56,13 +56,14 @@ def _long_stretches(signal: Signal, request: Request, outcome: Outcome) -> list[
     lengths = [stop - start + 1e-3 / asked.sfreq for start, stop in stretches]
     least = max(asked.min_duration_s, 1) if asked.kind == "paper" else asked.n_times / asked.sfreq
     remedy = "Use a longer recording, or a recipe with shorter windows"
-    if signal.duration_s + 1e-6 < (needed := max(least, asked.min_duration_s)):
+    needed = max(least, asked.min_duration_s)
+    if signal.duration_s + 1e-6 < needed and sum(length > 0.1 for length in lengths) < 2:
         raise Unusable(
             f"it is too short: {signal.duration_s:.4g} s, where {needed:g} s are needed. {remedy}"
         )
     if max(lengths, default=0) < least or sum(lengths) < asked.min_duration_s:
         raise Unusable(
-            f"gaps, epochs or events leave it too short: its longest unbroken stretch lasts "
+            f"segments, epochs, gaps or events leave it too short: its longest stretch lasts "
             f"{max(lengths, default=0):.3g} s, where {needed:g} s are needed. Export it as one "
             "continuous recording, or use a recipe with shorter windows"
         )
@@ -97,14 +98,9 @@ def _compact(stream: BinaryIO, valid: Bools, size: int) -> None:
 
 
 def _account(valid: Bools, request: Request, outcome: Outcome) -> None:
-    asked, alive = request.representation, valid.any(0)
+    asked, alive = request.representation, np.asarray(valid.any(0))
     pairs = list(zip(outcome.channels, alive, strict=True))
     outcome.channels = [index for index, kept in pairs if kept]
-    if not alive.any():
-        raise Unusable(
-            "every window of every electrode is flat, clipped, missing (NaN) or the same as all "
-            "others. Check the export"
-        )
     if dead := [request.montage[index] for index, kept in pairs if not kept]:
         outcome.dropped["flat, clipped or missing throughout"] = dead
     valid = valid[:, alive]
@@ -145,6 +141,16 @@ def _prepare(signal: Signal, request: Request, outcome: Outcome, stream: BinaryI
         if stream:
             stream.write(content)
     valid = np.concatenate(flags)
+    if not valid.any():
+        pairs = zip(outcome.channels, rows, strict=True)
+        outcome.channels = [index for index, row in pairs if row in path.sound_rows]
+        cause = "every electrode is flat, clipped or missing (NaN) throughout"
+        if path.sound_rows:
+            cause = (
+                f"each of its {request.representation.window_s:g} s windows has a flat, clipped or "
+                "missing (NaN) stretch, or the same signal on all electrodes"
+            )
+        raise Unusable(f"{cause}. Check the export, or record again")
     outcome.digest = digest.hexdigest()
     outcome.notes += sorted(path.notes)
     _account(valid, request, outcome)

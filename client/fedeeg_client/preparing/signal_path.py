@@ -61,6 +61,8 @@ class SignalPath:
     representation: Representation
     mains: tuple[float, ...]
     notes: set[str] = field(default_factory=set)
+    sound_rows: set[int] = field(default_factory=set)
+    """Rows with any sound signal, even if it fills no window."""
     _gain: float | None = None
 
     @property
@@ -87,6 +89,7 @@ class SignalPath:
         data = self.signal.read(rows, start, min(stop, round(self.signal.duration_s * sfreq)))
         edges = quality.cell_edges(data.shape[1], sfreq)
         bad = quality.bad_cells(data, edges)
+        self.sound_rows.update(np.compress(~bad.all(1), rows).tolist())
         quality.bridge(data, bad, edges)
         # An amplifier's offset can be a thousand times the EEG, and would ripple through.
         offset = data.mean(1, keepdims=True)
@@ -110,7 +113,7 @@ class SignalPath:
         rates = np.array([self.signal.channels[row].sfreq for row in self.rows])
         for rate in np.unique(rates):
             group = np.flatnonzero(rates == rate)
-            part, bad = self._resampled([self.rows[i] for i in group], span, working)
+            part, bad = self._resampled(np.take(self.rows, group).tolist(), span, working)
             data[group] = _fitted(part, data.shape[1])
             if bad.any():
                 bridged[group] = bad[:, np.minimum(cells, bad.shape[1] - 1)]

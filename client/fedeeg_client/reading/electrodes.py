@@ -133,10 +133,10 @@ def match_channels(
 
 def _likely_cap(keys: set[str]) -> str:
     banks = sum(bool(re.fullmatch(r"[a-h]\d+", key)) for key in keys)
-    if {"a32", "e1"} <= keys or ("a32" in keys and banks in (32, 64, 128)):
+    if "a32" in keys and banks in (32, 64, 128, 160, 256):
         return f"biosemi{banks}"
     sizes = {"e256": "256", "e128": "128", "e64": "64_1.0", "e32": "32"}
-    return next((f"GSN-HydroCel-{size}" for key, size in sizes.items() if key in keys), "NAME")
+    return next((f"GSN-HydroCel-{size}" for key, size in sizes.items() if key in keys), "")
 
 
 def why_none(names: Sequence[str], dropped: Mapping[int, str]) -> str:
@@ -154,9 +154,10 @@ def why_none(names: Sequence[str], dropped: Mapping[int, str]) -> str:
     cause = "name no electrode of the montage"
     if _SOCKET in dropped.values():
         cause = "are lettered banks of sockets, in which C3 or F3 is no 10-20 site"
+    cap = _likely_cap({tidy(name) for name in names})
     return (
         f"its channels ({some(names, 5)}) {cause}. Name the cap, or map each channel, "
     ) + in_site_toml(
-        f'cap = "{_likely_cap({tidy(name) for name in names})}"  # either this',
-        f'channels.{quoted(names[0])} = "Fp1"  # or one such line for each channel',
+        f'cap = "{cap}"  # if that is the cap' if cap else '# cap = "..." for a standard cap',
+        f'# channels.{quoted(names[0])} = "Fp1", and so on, for any other',
     )

@@ -11,7 +11,9 @@ import fedeeg_common  # noqa: F401 (switches telemetry off before anything else 
 if TYPE_CHECKING:
     from fedeeg.results import Results as Results
     from fedeeg.results import load_results as load_results
+    from fedeeg.simulating import compare as compare
     from fedeeg.simulating import simulate as simulate
+    from fedeeg.simulating import simulate_seeds as simulate_seeds
     from fedeeg_common.errors import FedeegError as FedeegError
     from fedeeg_common.errors import InputError as InputError
     from fedeeg_common.models.base import Batch as Batch
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "fedeeg.results": ("Results", "load_results"),
-    "fedeeg.simulating": ("simulate",),
+    "fedeeg.simulating": ("compare", "simulate", "simulate_seeds"),
     "fedeeg_common.errors": ("FedeegError", "InputError"),
     "fedeeg_common.models.base": ("Batch", "InputShape", "Network", "Objective"),
     "fedeeg_common.recipes.schema": ("Recipe", "RecipeEntry", "Training"),

@@ -1,8 +1,11 @@
 """`fedeeg simulate`."""
 
+import sys
+from typing import Annotated, Any
+
 import typer
 
-from fedeeg.commands import _display, _options
+from fedeeg.commands import _comparison, _display, _options
 
 
 def simulate(
@@ -19,29 +22,48 @@ def simulate(
     engine: _options.Engine = _options.EngineName.local,
     workers: _options.Workers = None,
     cache: _options.Cache = None,
+    references: Annotated[
+        bool,
+        typer.Option(
+            "--references", help="Also score pooled data, each site alone and the majority class."
+        ),
+    ] = False,
+    seeds: Annotated[
+        int | None,
+        typer.Option(min=1, max=1000, help="Run this many seeds from --seed on, in OUT/seed-N."),
+    ] = None,
 ) -> None:
     """Run a federated study on this machine, with one folder per site."""
     from fedeeg import simulating
     from fedeeg_common.study_file import parse_settings
 
+    options: dict[str, Any] = {
+        "study": study,
+        "design": design,
+        "recipe": recipe,
+        "epsilon": epsilon,
+        "delta": delta,
+        "secure": secure,
+        "settings": parse_settings(settings or []),
+        "engine": engine.value,
+        "workers": workers,
+        "cache": cache,
+        "references": references,
+        "notify": lambda text: print(text, file=sys.stderr),
+    }
     with _display.progress_bars() as progress:
-        found = simulating.simulate(
-            sites or [],
-            out,
-            study=study,
-            design=design,
-            recipe=recipe,
-            seed=seed,
-            epsilon=epsilon,
-            delta=delta,
-            secure=secure,
-            settings=parse_settings(settings or []),
-            engine=engine.value,
-            workers=workers,
-            cache=cache,
-            progress=progress,
-        )
+        if seeds is None:
+            found = simulating.simulate(sites or [], out, seed=seed, progress=progress, **options)
+        else:
+            chosen = range(seed or 0, (seed or 0) + seeds)
+            simulating.simulate_seeds(sites or [], out, chosen, progress=progress, **options)
+    if seeds is not None:
+        _comparison.show_comparison(simulating.compare([out]))
+        print(f"Results: {out}")
+        return
     _display.show_results(found)
+    if references:
+        _comparison.show_references(simulating.compare([out]))
 
 
 def register(app: typer.Typer) -> None:

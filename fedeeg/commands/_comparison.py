@@ -1,0 +1,91 @@
+"""A comparison of runs, on the screen."""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from rich.table import Table
+
+from fedeeg.commands import _display
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from fedeeg_simulations.comparison.summary import Comparison
+
+_MAIN = {"auc": "AUC", "balanced_accuracy": "Balanced acc.", "accuracy": "Accuracy"}
+_MACRO = {
+    "macro_precision": "Macro precision",
+    "macro_recall": "Macro recall",
+    "macro_f1": "Macro F1",
+}
+_GAP = {"internal_accuracy": "Internal acc.", "accuracy": "Test acc.", "gap": "Gap"}
+
+
+def _spread(row: Mapping[Hashable, Any], score: str) -> str:
+    mean, sd = row[score], row[f"{score}_sd"]
+    if math.isnan(mean):
+        return "-"
+    return f"{mean:.3f}" if math.isnan(sd) else f"{mean:.3f} ± {sd:.3f}"
+
+
+def _scores(rows: "pd.DataFrame", keys: Mapping[str, str], scores: Mapping[str, str]) -> Table:
+    table = _display.table(*keys.values(), *scores.values(), text_columns=len(keys))
+    for row in rows.to_dict("records"):
+        names = (f"{row[k]:.0f}" if k.startswith("n_") else str(row[k]) for k in keys)
+        table.add_row(*names, *(_spread(row, score) for score in scores))
+    return table
+
+
+def show_references(found: "Comparison") -> None:
+    """Each reference's means, if any run has references."""
+    if len(found.references):
+        keys = {"run": "Run", "reference": "Reference", "n_seeds": "Seeds"}
+        _display.console().print(
+            _scores(found.references, keys, _MAIN),
+            "window-split-wrong has the same people in training and test. Never report it.",
+        )
+
+
+def show_comparison(found: "Comparison") -> None:
+    """Every table of a comparison."""
+    out = _display.console()
+    about = {"run": "Run", "recipe": "Recipe", "design": "Design", "n_seeds": "Seeds"}
+    by_site = {"run": "Run", "test_site": "Test site", "n_patients": "Patients"}
+    out.print("\nAll electrodes. Mean ± SD over seeds of each seed's mean over the evaluations.")
+    out.print(_scores(found.runs, about, _MAIN), _scores(found.runs, {"run": "Run"}, _MACRO))
+    if found.runs["gap"].notna().any():
+        out.print(_scores(found.runs, {"run": "Run"}, _GAP))
+    out.print(_scores(found.sites, by_site, {**_MAIN, "majority_accuracy": "Majority"}))
+    show_references(found)
+    if len(found.tests):
+        difference = f"Difference in {found.tests['metric'].iloc[0]}"
+        tests = _display.table(
+            "First", "Second", "Pairs", difference, "p", "Holm p", text_columns=2
+        )
+        for row in found.tests.to_dict("records"):
+            numbers = (f"{row['mean_difference']:+.3f}", f"{row['p']:.3g}", f"{row['p_holm']:.3g}")
+            tests.add_row(row["first"], row["second"], str(row["n_pairs"]), *numbers)
+        out.print(tests)
+    for line in _notes(found):
+        out.print(line, soft_wrap=True)
+
+
+def _notes(found: "Comparison") -> Iterator[str]:
+    if len(found.tests):
+        yield (
+            "Wilcoxon signed-rank tests, paired by seed and evaluation. The pairs share patients, "
+            "so p is about these cohorts and not about new ones."
+        )
+    elif len(found.runs) > 1:
+        yield "No two runs have a seed and an evaluation in common, so nothing was tested."
+    for row in found.runs.to_dict("records"):
+        marks = {
+            "is a POOLED reference: it was not federated.": row["federated"] is False,
+            "is TRANSDUCTIVE: it looked at the test sites' unlabelled data.": row["transductive"],
+            "is differentially private: its figures come from noised counts.": (row["epsilon"] or 0)
+            > 0,
+        }
+        yield from (f"{row['run']} {mark}" for mark, applies in marks.items() if applies)
+        if row["synthetic"]:
+            yield f"{row['run']}: {_display.SYNTHETIC}"

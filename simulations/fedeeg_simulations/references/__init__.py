@@ -1,0 +1,1 @@
+"""What no real consortium could run: methods and baselines that read several sites at once."""

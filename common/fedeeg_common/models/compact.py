@@ -19,6 +19,7 @@ class Compact(Network):
 
     stackable = True
     defaults: ClassVar[Mapping[str, Option]] = {"small": False, "noise": 0.5}
+    taps: Tensor
 
     def __init__(self, shape: InputShape, options: Mapping[str, Option]) -> None:
         super().__init__(shape, options)
@@ -29,6 +30,8 @@ class Compact(Network):
         self.first = nn.Linear(5, first)
         self.second = nn.Linear(3 * first, second)
         n_bands = ((shape.sample[0] + 1) // 2 - 1) // 2
+        taps = 2 * torch.arange(n_bands)[:, None] + torch.arange(3)
+        self.register_buffer("taps", taps.flatten(), persistent=False)
         self.head = nn.Linear(n_bands * second, 1)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
@@ -38,11 +41,12 @@ class Compact(Network):
         x = x * _GAIN
         if self.training:
             x = x.add_(torch.randn_like(x), alpha=self.noise)
-        return _normalised(self.first(functional.pad(x, (2, 2)).unfold(1, 5, 2)))
+        return _convolved(self.first, functional.pad(x, (2, 2)).unfold(1, 5, 2))
 
     def second_maps(self, maps: Tensor) -> Tensor:
         """The second layer's maps (n_samples, bands, maps), centred on 3, 7, 11, ... Hz."""
-        return _normalised(self.second(maps.unfold(1, 3, 2).flatten(2)))
+        taps = maps.index_select(1, self.taps)
+        return _convolved(self.second, taps.view(len(maps), -1, self.second.in_features))
 
     def embed(self, x: Tensor) -> Tensor:
         return self.second_maps(self.first_maps(x)).flatten(1)
@@ -52,6 +56,7 @@ class Compact(Network):
         return logits.squeeze(1)
 
 
-def _normalised(maps: Tensor) -> Tensor:
-    """GroupNorm with one group, then ReLU. No sample depends on another."""
+def _convolved(layer: nn.Linear, patches: Tensor) -> Tensor:
+    """The layer on patches (n_samples, bands, taps), GroupNorm with one group, and ReLU."""
+    maps = layer(patches.reshape(-1, layer.in_features)).view(*patches.shape[:2], -1)
     return functional.layer_norm(maps, maps.shape[1:]).relu()

@@ -1,0 +1,1 @@
+"""A site in a real consortium: joining it, approving its studies, and answering its coordinator."""

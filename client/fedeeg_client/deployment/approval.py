@@ -1,0 +1,41 @@
+"""What approving and withdrawing add in a consortium: the study must pin this very site's keys."""
+
+import re
+from pathlib import Path
+
+from fedeeg_client.custody import consent
+from fedeeg_client.custody.home import SiteHome
+from fedeeg_client.deployment.membership import Membership
+from fedeeg_common.errors import InputError
+from fedeeg_common.study import Study
+from fedeeg_common.study_file import read_study
+
+
+def read_proposal(membership: Membership, file: Path) -> Study:
+    """The study in a file, if this site may approve it. A refusal goes in the audit log."""
+    home, study = membership.home, read_study(file)
+    pinned = [site.model_copy(update={"path": None}) for site in study.sites]
+    if home.name in study.names and membership.member not in pinned:
+        reason = "the study does not pin this site's keys"
+        home.log.append({"event": "declined", "study": study.digest, "reason": reason})
+        raise InputError(
+            f"{file}: {reason}, whose fingerprint is {membership.fingerprint}. Ask the "
+            "coordinator to admit this home's request.json and run `fedeeg server propose`."
+        )
+    if consent.objections(home, study):
+        consent.approve(home, study)  # It logs the objections and raises them.
+    return study
+
+
+def find_approved(home: SiteHome, study: str) -> str:
+    """The hash of an approved study, given its file or at least six of its hash's first digits."""
+    is_hash = re.fullmatch(r"[0-9a-f]{6,64}", study) and not Path(study).exists()
+    start = study if is_hash else read_study(Path(study)).digest
+    approved = sorted(file.parent.name for file in home.path.glob("studies/*/study.toml"))
+    found = [digest for digest in approved if digest.startswith(start)]
+    if len(found) != 1:
+        raise InputError(
+            f"{study} is not one of the studies approved in {home.path}. "
+            f"Give its file, or one of these hashes: {[digest[:12] for digest in approved]}."
+        )
+    return found[0]

@@ -1,0 +1,81 @@
+"""`fedeeg client start`: stay connected, and answer. It is one process, and listens on no port."""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import httpx
+
+from fedeeg_client.deployment import dialling
+from fedeeg_client.deployment.executor import Executor
+from fedeeg_client.deployment.internals import SuperNode
+from fedeeg_client.deployment.membership import Membership
+from fedeeg_common.deployment.fleet import HEARTBEAT_SECONDS
+from fedeeg_common.deployment.service import Say, Stopped, hold
+from fedeeg_common.errors import FedeegError
+
+_FAILURES = (httpx.HTTPError, ValueError)
+
+
+def run_node(membership: Membership, proxy: str | None, say: Say) -> None:
+    """Run until stopped, or until a failure that waiting cannot mend.
+
+    A wrong certificate or clock ends a first connection, as someone is there to read why. Later it
+    is waited out, so that an unattended site returns when the coordinator has mended it.
+    """
+    home, invitation = membership.home, membership.invitation
+    busy = f"{home.path} is already running. Stop that `fedeeg client start` first."
+    with hold(home.path / "start.lock", busy), dialling.http_client(invitation, proxy) as http:
+        home.policy()
+        executor, node = Executor(home, say), SuperNode(http, membership.key)
+        delays, said, has_connected = dialling.delays(), "", False
+        while True:
+            try:
+                with _online(node, http):
+                    has_connected, said = True, ""
+                    say(f"Connected to {invitation.address} as {home.name!r}.")
+                    while True:
+                        _answer_next(node, executor)
+                        delays = dialling.delays()
+            except _FAILURES as error:
+                trouble = dialling.diagnose(error, invitation)
+                if trouble.kind == "key" or not (has_connected or trouble.kind == "network"):
+                    raise FedeegError(trouble.text) from None
+                if trouble.text != said:
+                    say(f"Not connected: {(said := trouble.text)} Trying again.")
+                time.sleep(next(delays))
+
+
+def _answer_next(node: SuperNode, executor: Executor) -> None:
+    try:
+        if offer := node.poll():
+            node.send(executor.answer(node, offer))
+    except httpx.HTTPStatusError as error:
+        if error.response.status_code != httpx.codes.CONFLICT:
+            raise
+        time.sleep(dialling.FIRST_DELAY)  # The message was withdrawn, as when a study is stopped.
+
+
+@contextmanager
+def _online(node: SuperNode, http: httpx.Client) -> Iterator[None]:
+    """Keep the heartbeat going beside the work, and say goodbye when stopped."""
+    node.activate()
+    over = threading.Event()
+
+    def beat() -> None:
+        while not over.wait(HEARTBEAT_SECONDS):
+            with suppress(*_FAILURES, RuntimeError):  # The last, once the client is closed.
+                node.beat()
+
+    threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield
+    except Stopped:
+        over.set()
+        http.timeout = httpx.Timeout(2)
+        with suppress(*_FAILURES):
+            node.deactivate()
+        raise
+    finally:
+        over.set()

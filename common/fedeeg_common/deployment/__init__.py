@@ -1,0 +1,1 @@
+"""What a coordinator and its sites share when they run on different machines."""

@@ -1,0 +1,23 @@
+"""The app bundle that a run names.
+
+Stock Flower sends each run's code to the sites. Here the bundle only names the installed app, and
+only its hash travels: a site compares that with its own, and has no way to fetch a bundle.
+"""
+
+import hashlib
+
+from fedeeg_common.messages.wire import PROTOCOL_VERSION
+
+BUNDLE = f"""\
+[project]
+name = "fedeeg"
+version = "{PROTOCOL_VERSION}.0.0"
+
+[tool.flwr.app.components]
+clientapp = "fedeeg_client.app:app"
+""".encode()
+
+
+def bundle_hash(bundle: bytes = BUNDLE) -> str:
+    """The name by which a Flower run knows a bundle."""
+    return hashlib.sha256(bundle).hexdigest()

@@ -1,0 +1,34 @@
+"""Small versioned JSON files."""
+
+from pathlib import Path
+from typing import ClassVar, Literal, Self
+
+from pydantic import ValidationError
+
+from fedeeg_common.errors import InputError, explain
+from fedeeg_common.files import write_json
+from fedeeg_common.settings import Settings
+from fedeeg_common.text import printable, read_text
+
+
+class Record(Settings):
+    """A file's contents. `what` and `remedy` complete the error for a file that is not one."""
+
+    what: ClassVar[str]
+    remedy: ClassVar[str]
+    format: Literal[1] = 1
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """Raises InputError if the file is missing, damaged or of a newer format."""
+        try:
+            return cls.model_validate_json(read_text(path, limit=2**20))
+        except ValidationError as error:
+            if any(problem["loc"] == ("format",) for problem in error.errors()):
+                raise InputError(f"{path} has a newer format. Upgrade fedeeg.") from None
+            problems = printable(explain(error)[:600])
+            raise InputError(f"{path} is not {cls.what}:\n{problems}\n{cls.remedy}") from None
+
+    def write(self, path: Path, *, private: bool = False) -> None:
+        """Write the file atomically."""
+        write_json(path, self.model_dump(mode="json"), private=private)

@@ -1,0 +1,111 @@
+"""`fedeeg client`: a hospital in a real consortium."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from fedeeg_common.errors import FedeegError
+from fedeeg_common.text import printable
+
+Home = Annotated[Path, Argument(help="The site's own folder, for its keys, policy and log.")]
+
+
+def join(
+    home: Home,
+    invitation: Annotated[Path, Option(help="The coordinator's invitation.json.")],
+    name: Annotated[str, Option(help="This site's name in studies and results.")],
+    data: Annotated[Path, Option(help="The folder of recordings. It is only read.")],
+    fingerprint: Annotated[
+        str | None, Option(help="Refuse the invitation unless this is its fingerprint.")
+    ] = None,
+) -> None:
+    """Make this site's keys, and write its request to be admitted. Nothing is sent."""
+    from fedeeg_client.deployment import membership
+    from fedeeg_simulations.site_folders import SYNTHETIC_MARK
+
+    synthetic = (data / SYNTHETIC_MARK).exists()
+    joined = membership.join(
+        home, invitation, name=name, data=data, fingerprint=fingerprint, synthetic=synthetic
+    )
+    lines = [
+        f"Send the coordinator {home / 'request.json'}. It holds no secret.",
+        "Compare these fingerprints with the coordinator by telephone:",
+        f"  the invitation, to {joined.invitation.address}: {joined.invitation.fingerprint}",
+        f"  this site, {name!r}: {joined.fingerprint}",
+        f"This site's limits are in {home / 'policy.toml'}.",
+    ]
+    print(printable("\n".join(lines)))
+
+
+def start(
+    home: Home,
+    proxy: Annotated[
+        str | None, Option(metavar="URL", help="An HTTP proxy to dial out through.")
+    ] = None,
+) -> None:
+    """Connect to the coordinator, and answer for approved studies until stopped."""
+    from fedeeg_common.deployment.service import Stopped, log_line, stoppable
+
+    with suppress(Stopped), stoppable():
+        from fedeeg_client.deployment.membership import Membership
+        from fedeeg_client.deployment.node import run_node
+
+        run_node(Membership(home), proxy, log_line)
+    log_line("Stopped.")
+
+
+def approve(
+    home: Home,
+    study: Annotated[Path, Argument(help="The study file from the coordinator.")],
+    yes: Annotated[bool, Option("--yes", help="Approve without being asked.")] = False,
+) -> None:
+    """Show what a study would send from this site, and let it run."""
+    from fedeeg_client.custody import consent
+    from fedeeg_client.custody.preview import preview
+    from fedeeg_client.deployment.approval import read_proposal
+    from fedeeg_client.deployment.membership import Membership
+    from fedeeg_common.deployment.keys import site_fingerprint
+
+    joined = Membership(home)
+    proposed = read_proposal(joined, study)
+    print(printable(preview(joined.home, proposed)))
+    print("\nThe sites' fingerprints. Compare each with that site, not with the coordinator:")
+    for site in proposed.sites:
+        own = " (this site)" if site.name == joined.home.name else ""
+        print(f"  {site_fingerprint(site)}  {site.name}{own}")
+    if not yes and not _confirmed():
+        raise FedeegError("the study was not approved. To approve it, answer y or give --yes.")
+    consent.approve(joined.home, proposed)
+    print(f"Approved study {proposed.digest[:12]}. `fedeeg client withdraw` takes that back.")
+
+
+def _confirmed() -> bool:
+    try:
+        return typer.confirm("\nApprove this study?")
+    except typer.Abort:
+        return False
+
+
+def withdraw(
+    home: Home, study: Annotated[str, Argument(help="The study's file, or the start of its hash.")]
+) -> None:
+    """Stop answering for a study, from its next request on."""
+    from fedeeg_client.custody import consent
+    from fedeeg_client.custody.home import SiteHome
+    from fedeeg_client.deployment.approval import find_approved
+
+    site = SiteHome(home)
+    digest = find_approved(site, study)
+    consent.withdraw(site, digest)
+    print(f"Withdrew from study {digest[:12]}. What has already left cannot be recalled.")
+
+
+def register(app: typer.Typer) -> None:
+    """Add the commands."""
+    group = typer.Typer(no_args_is_help=True, help="Take part in a consortium as a hospital.")
+    for command in (join, start, approve, withdraw):
+        group.command()(command)
+    app.add_typer(group, name="client")

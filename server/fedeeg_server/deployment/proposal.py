@@ -1,0 +1,85 @@
+"""Studies that name admitted sites and pin their keys."""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fedeeg_common.errors import InputError
+from fedeeg_common.recipes import recipe_entry
+from fedeeg_common.study import Study
+from fedeeg_common.study_file import read_study, resolve_study, write_study
+from fedeeg_common.text import read_toml
+from fedeeg_server.deployment.home import CoordinatorHome
+
+
+def propose(
+    home: CoordinatorHome,
+    out: Path,
+    *,
+    names: Sequence[str],
+    file: Path | None,
+    flags: Mapping[str, Any],
+) -> Study:
+    """Write a study for the named sites, or else those in `file`, or else all that are admitted.
+
+    If `out` already holds the same proposal it is kept, so that its approvals stay valid.
+    """
+    admitted = home.sites()
+    names = list(dict.fromkeys(names or _listed(file) or admitted))
+    if not names:
+        raise InputError(f"{home.path} has no sites. Run `fedeeg server admit` on their requests.")
+    if unknown := [name for name in names if name not in admitted]:
+        raise InputError(
+            f"site {unknown[0]!r} is not admitted to {home.path}. "
+            f"Admit it, or choose among {list(admitted)} with --site."
+        )
+    pinned = {
+        "nonce": secrets.token_hex(8),
+        "sites": [admitted[name].member.model_dump() for name in names],
+        "synthetic": any(admitted[name].synthetic for name in names) or flags.get("synthetic"),
+    }
+    study = resolve_study(file, {**flags, **pinned})
+    _check_federated(study)
+    if out.exists():
+        try:
+            earlier = read_study(out)
+        except InputError:
+            raise InputError(f"{out} exists and is not a proposal. Use another --out.") from None
+        if earlier.nonce and earlier.digest == study.changed(nonce=earlier.nonce).digest:
+            return earlier
+    write_study(out, study)
+    return study
+
+
+def check_runnable(home: CoordinatorHome, study: Study, file: Path) -> None:
+    """Refuse a study unless each of its sites is admitted now, with the keys that it pins."""
+    _check_federated(study)
+    admitted = home.sites()
+    for site in study.sites:
+        if site.node_key is None:
+            raise InputError(
+                f"{file} pins no key for site {site.name!r}. "
+                "Make a proposal from it with `fedeeg server propose --study`."
+            )
+        known = admitted.get(site.name)
+        if not known or (known.node_key, known.exchange_key) != (site.node_key, site.exchange_key):
+            raise InputError(
+                f"{file} pins keys for site {site.name!r} that are not admitted to {home.path}. "
+                "Admit that site's request, or propose a new study."
+            )
+
+
+def _listed(file: Path | None) -> list[str]:
+    sites = read_toml(file).get("sites", []) if file else []
+    if not isinstance(sites, list) or not all(isinstance(s, dict) and "name" in s for s in sites):
+        raise InputError(f"{file}: each of its sites must be a [[sites]] table with a name.")
+    return [str(site["name"]) for site in sites]
+
+
+def _check_federated(study: Study) -> None:
+    if reason := recipe_entry(study.recipe.name).pooled_because:
+        raise InputError(
+            f"recipe {study.recipe.name!r} cannot be federated: {reason.rstrip('.')}. "
+            "Choose another recipe, or run it with `fedeeg simulate`."
+        )

@@ -1,0 +1,38 @@
+"""`fedeeg server run`: the ServerApp, on the consortium's grid."""
+
+from functools import partial
+from pathlib import Path
+
+from fedeeg_common.deployment.service import Say
+from fedeeg_common.progress import Progress
+from fedeeg_common.study_file import read_study
+from fedeeg_server import result_folder
+from fedeeg_server.app import make_app
+from fedeeg_server.deployment.grid import ConsortiumGrid
+from fedeeg_server.deployment.home import CoordinatorHome
+from fedeeg_server.deployment.proposal import check_runnable
+from fedeeg_server.deployment.status import track
+from fedeeg_server.link import Link
+
+
+def run_study(
+    home: CoordinatorHome,
+    file: Path,
+    out: Path,
+    *,
+    patience: float | None,
+    progress: Progress,
+    say: Say,
+) -> None:
+    """Run or resume the study in `file`, with its results in `out`."""
+    study = read_study(file)
+    check_runnable(home, study, file)
+    with result_folder.claim(out, study), track(home, study.digest, out, say) as tracker:
+
+        def report(stage: str, done: int, total: int) -> None:
+            tracker.progress(stage, done, total)
+            progress(stage, done, total)
+
+        grid = ConsortiumGrid(home, study, tracker.waiting, patience=patience)
+        app = make_app(study, out, connect=partial(Link, nodes=grid.nodes), progress=report)
+        app(grid, grid.context)

@@ -1,0 +1,216 @@
+"""Three sites and a coordinator, each a real process, over TLS."""
+
+import json
+import re
+import shutil
+import signal
+from pathlib import Path
+
+import psutil
+import pytest
+
+from fedeeg_common.messages.requests import Hello
+from fedeeg_common.study_file import read_study
+from fedeeg_server.deployment.grid import ConsortiumGrid
+from fedeeg_server.deployment.home import CoordinatorHome
+from fedeeg_server.link import Link, SiteError
+from tests.deployment.harness import Consortium, assert_same_results, fedeeg, until
+
+SITES = ("east", "north", "west")
+LONG = ("recipe.folds=2", "recipe.training.rounds=20", "recipe.training.steps=5")
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory, table_sites):
+    with Consortium(tmp_path_factory.mktemp("consortium")) as made:
+        for folder in table_sites:
+            made.join(folder.name, folder)
+        yield made
+
+
+@pytest.fixture
+def consortium(shared):
+    """All running and connected, whatever an earlier test did."""
+    dead = {"coordinator", *SITES} - {
+        n for n, p in shared.running.items() if p.popen.poll() is None
+    }
+    if "coordinator" in dead:
+        shared.serve()
+    shared.start(*dead - {"coordinator"})
+    until(lambda: shared.online() >= set(SITES), "the sites")
+    return shared
+
+
+def study_status(consortium, study):
+    digest = read_study(study).digest
+    return next((s for s in consortium.status()["studies"] if s["study"] == digest), {})
+
+
+def releases(consortium, name, study):
+    digest = read_study(study).digest
+    entries = [entry for entry in consortium.log(name, "release") if entry["study"] == digest]
+    return [release for entry in entries for release in entry["releases"]]
+
+
+def start_and_hold(consortium, study):
+    """Run a study in a process of its own, and freeze that in mid-training."""
+    run = consortium.spawn("server", "run", consortium.home, study, "--out", study.with_suffix(""))
+    until(lambda: "train" in {r["kind"] for r in releases(consortium, "east", study)}, "training")
+    until((study.with_suffix("") / "checkpoint.sqlite").exists, "a checkpoint")
+    run.popen.send_signal(signal.SIGSTOP)
+    assert not (study.with_suffix("") / "results.csv").exists()
+    return run
+
+
+@pytest.mark.parametrize("options", [(), ("--secure", "--design", "nested-cv")])
+def test_results_match_simulation(consortium, options):
+    study = consortium.propose(SITES, *options)
+    shown = consortium.run(study)
+    assert_same_results(study.with_suffix(""), consortium.simulate(study, SITES))
+    assert "evaluations" in shown.out
+    assert study_status(consortium, study)["state"] == "finished"
+    assert (study.with_suffix("") / "model").is_dir()
+    assert not (study.with_suffix("") / "sites").exists()
+    assert not (consortium.user_home / ".flwr").exists()
+
+
+def test_a_private_and_secure_study_is_charged_and_masked(consortium):
+    options = ("--epsilon", 4, "--secure")
+    study = consortium.propose(SITES, *options, settings=["recipe.training.rounds=2"])
+    assert "(4, 1e-05)-private" in consortium.run(study).out
+    for name in SITES:
+        sent = releases(consortium, name, study)
+        assert all(release["charge"] is not None for release in sent)
+        assert {release["masked"] for release in sent if release["kind"] == "train"} == {True}
+        assert json.loads(fedeeg("audit", consortium.folder / name, "--json").out)["intact"]
+
+
+def test_an_unapproved_study_is_refused_before_anything_leaves(consortium):
+    study = consortium.propose(SITES, approve=False)
+    for name in ("east", "west"):
+        fedeeg("client", "approve", consortium.folder / name, study, "--yes")
+    assert "'north' refused: it has not approved" in consortium.run(study, status=1).err
+    assert consortium.log("north", "refusal")[-1]["code"] == "unapproved"
+    assert {r["kind"] for name in SITES for r in releases(consortium, name, study)} == {"hello"}
+    assert "not approved" in study_status(consortium, study)["error"]
+
+
+def test_an_edited_study_is_refused(consortium):
+    study = consortium.propose(SITES)
+    study.write_text(study.read_text().replace("seed = 0", "seed = 1"))
+    assert "the study was edited" in consortium.run(study, status=1).err
+    assert not releases(consortium, "east", study)
+
+
+def test_a_withdrawn_study_is_refused(consortium):
+    study = consortium.propose(SITES)
+    fedeeg("client", "withdraw", consortium.folder / "west", read_study(study).digest[:12])
+    assert "'west' refused" in consortium.run(study, status=1).err
+
+
+def test_a_changed_bundle_is_refused_and_logged(consortium):
+    file = consortium.propose(SITES)
+    study, home = read_study(file), CoordinatorHome(consortium.home)
+    grid = ConsortiumGrid(home, study, print, bundle=b"import os")
+    with pytest.raises(SiteError, match="install the same fedeeg"):
+        Link(grid, study, grid.nodes).ask([("east", Hello())])
+    assert "app bundle" in consortium.log("east", "refusal")[-1]["reason"]
+    assert not releases(consortium, "east", file)
+    grid = ConsortiumGrid(home, study, print)
+    assert Link(grid, study, grid.nodes).ask([("east", Hello())])[0].site == "east"
+
+
+def test_an_unknown_key_is_refused(consortium, table_sites):
+    home = consortium.join("stranger", table_sites[0], admit=False)
+    stranger = consortium.spawn("client", "start", home)
+    assert stranger.wait() == 1
+    assert "never admitted" in stranger.output
+    assert consortium.online() == set(SITES)
+
+
+def test_the_wrong_authority_is_refused(consortium, tmp_path):
+    fedeeg("server", "init", tmp_path / "other", "--host", "127.0.0.1", "--port", consortium.port)
+    home = Path(shutil.copytree(consortium.folder / "east", tmp_path / "east"))
+    shutil.copy(tmp_path / "other" / "invitation.json", home)
+    misled = consortium.spawn("client", "start", home)
+    assert misled.wait() == 1
+    assert "does not vouch for" in misled.output
+
+
+def test_a_home_is_started_once(consortium):
+    assert "already" in fedeeg("server", "start", consortium.home, status=2).err
+    assert "already" in fedeeg("client", "start", consortium.folder / "east", status=2).err
+
+
+def test_sites_listen_on_nothing_and_dial_only_the_coordinator(consortium):
+    for name in SITES:
+        sockets = psutil.Process(consortium.running[name].popen.pid).net_connections()
+        assert {tuple(s.raddr) for s in sockets} == {("127.0.0.1", consortium.port)}
+    sockets = psutil.Process(consortium.running["coordinator"].popen.pid).net_connections()
+    assert {s.laddr.ip for s in sockets} == {"127.0.0.1"}
+
+
+def test_a_site_revoked_in_mid_study_is_shut_out(consortium):
+    study = consortium.propose(SITES, settings=LONG)
+    run = start_and_hold(consortium, study)
+    fedeeg("server", "revoke", consortium.home, "west")
+    try:
+        run.popen.send_signal(signal.SIGCONT)
+        assert (run.wait(), consortium.running["west"].wait()) == (1, 1)
+        assert "site 'west' was revoked" in run.output
+        assert "was revoked" in consortium.running["west"].output
+        assert "not admitted" in consortium.run(study, status=2).err
+    finally:
+        fedeeg("server", "admit", consortium.home, consortium.folder / "west" / "request.json")
+
+
+def test_a_killed_site_pauses_the_study_and_a_killed_coordinator_resumes_it(consortium):
+    study = consortium.propose(SITES, settings=LONG)
+    run = start_and_hold(consortium, study)
+    consortium.running["north"].kill()
+    run.popen.send_signal(signal.SIGCONT)
+    run.says("Paused: site 'north' is not connected")
+    shown = fedeeg("server", "status", consortium.home).out
+    assert "paused, waiting for north" in shown
+    assert re.search(r"north +offline", shown)
+
+    run.kill()
+    consortium.running["coordinator"].kill()
+    assert study_status(consortium, study)["state"] == "stopped"
+    assert not consortium.status()["serving"]
+    consortium.serve()
+    consortium.start("north")
+    consortium.run(study)
+
+    assert_same_results(study.with_suffix(""), consortium.simulate(study, SITES))
+    assert "train" in {r["kind"] for r in releases(consortium, "east", study) if r["repeated"]}
+    assert all(consortium.running[name].popen.poll() is None for name in SITES)
+
+
+def test_a_study_outlasts_a_site_that_is_killed_and_restarted_at_once(consortium):
+    study = consortium.propose(SITES, settings=LONG)
+    run = start_and_hold(consortium, study)
+    consortium.running["east"].kill()
+    run.popen.send_signal(signal.SIGCONT)
+    consortium.start("east")
+    assert run.wait() == 0
+    assert "The study goes on" in run.output
+    assert_same_results(study.with_suffix(""), consortium.simulate(study, SITES))
+
+
+def test_wait_limits_a_pause(consortium):
+    study = consortium.propose(SITES)
+    assert consortium.running["west"].terminate() == 0
+    assert "'west' is not connected" in consortium.run(study, "--wait", 0, status=1).err
+
+
+def test_sigterm_in_mid_study_leaves_no_process(consortium):
+    run = start_and_hold(consortium, consortium.propose(SITES, settings=LONG))
+    run.popen.terminate()
+    run.popen.send_signal(signal.SIGCONT)
+    assert run.wait() == 1
+    assert "Run the same command to resume" in run.output
+    for process in consortium.running.values():
+        assert process.terminate() == 0
+        assert "Traceback" not in process.output
+    assert all(process.left_nothing() for process in (run, *consortium.running.values()))

@@ -46,7 +46,7 @@ class Privacy(Settings):
     epsilon: float | None = Field(default=None, ge=0.01, le=100)
     delta: float = Field(default=1e-5, ge=1e-12, le=1e-2)
     secure: bool = False
-    clip_norm: float = Field(default=1.0, gt=0)
+    clip_norm: float = Field(default=0.5, gt=0)
     """The most that one patient's gradient may measure."""
     feature_bound: float = Field(default=1.5, gt=0)
     """The most that the root mean square of one patient's table features counts for."""

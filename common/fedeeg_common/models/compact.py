@@ -12,6 +12,9 @@ from fedeeg_common.models.base import InputShape, Network
 from fedeeg_common.recipes.schema import Option
 
 _GAIN = 3.0  # Relative log10 power varies by about a third.
+# The small network is for differential privacy. A centred, amplified head takes most of each
+# patient's clipped gradient, so that little of it goes on the bias or the convolutions.
+_SMALL_HEAD_GAIN, _MEAN_ACTIVATION = 6.0, 0.4
 
 
 class Compact(Network):
@@ -52,6 +55,8 @@ class Compact(Network):
         return self.second_maps(self.first_maps(x)).flatten(1)
 
     def classify(self, features: Tensor, channel: Tensor) -> Tensor:
+        if self.options["small"]:
+            features = _SMALL_HEAD_GAIN * (features - _MEAN_ACTIVATION)
         logits: Tensor = self.head(features)
         return logits.squeeze(1)
 

@@ -12,7 +12,6 @@ from fedeeg_common.recipes.schema import Option
 from fedeeg_common.standardising import n_decorrelated
 
 _GAIN = 4.0  # One layer has to travel further than a CNN's three at the same learning rate.
-_SMALL_GAIN = 0.5  # Keeps a patient's gradient near the clipping norm, and private steps short.
 
 
 class Linear(Network):
@@ -47,5 +46,5 @@ class Linear(Network):
     def classify(self, features: Tensor, channel: Tensor) -> Tensor:
         features = nn.functional.pad(features, (0, 1), value=1.0)
         if self.by_electrode is None:
-            return _SMALL_GAIN * features @ self.shared
+            return features @ self.shared
         return _GAIN * (features * (self.shared + self.by_electrode[channel])).sum(1)

@@ -13,7 +13,7 @@ COMPACT = RecipeEntry(
         model="compact",
         options={"small": True},
         training=Training(
-            rounds=10, steps=1, optimizer="sgd", learning_rate=1.0, batch_size=32, checkpoint="last"
+            rounds=10, steps=1, optimizer="sgd", learning_rate=0.2, batch_size=32, checkpoint="last"
         ),
         folds=0,
         threshold="half",

@@ -9,6 +9,10 @@ from typing import TYPE_CHECKING
 import fedeeg_common  # noqa: F401 (switches telemetry off before anything else is imported)
 
 if TYPE_CHECKING:
+    from fedeeg.finetuning import Finetuned as Finetuned
+    from fedeeg.finetuning import finetune as finetune
+    from fedeeg.predicting import Prediction as Prediction
+    from fedeeg.predicting import predict as predict
     from fedeeg.results import Results as Results
     from fedeeg.results import load_results as load_results
     from fedeeg.simulating import compare as compare
@@ -26,6 +30,8 @@ if TYPE_CHECKING:
     from fedeeg_common.representation import Representation as Representation
 
 _MODULES = {
+    "fedeeg.finetuning": ("Finetuned", "finetune"),
+    "fedeeg.predicting": ("Prediction", "predict"),
     "fedeeg.results": ("Results", "load_results"),
     "fedeeg.simulating": ("compare", "simulate", "simulate_seeds"),
     "fedeeg_common.errors": ("FedeegError", "InputError"),

@@ -22,8 +22,12 @@ def make_app(
     *,
     connect: Callable[[Grid, Study], Link] = Link,
     progress: Progress = silent,
+    publish: bool = True,
 ) -> ServerApp:
-    """An app that runs or resumes a study in `out`. Hold that with `result_folder.claim`."""
+    """An app that runs or resumes a study in `out`. Hold that with `result_folder.claim`.
+
+    A caller who has more to add to the report turns `publish` off, and publishes afterwards.
+    """
     app = ServerApp()
 
     @app.main()
@@ -36,6 +40,7 @@ def make_app(
             finished = run_protocol(link, study, saved, progress)
             write_json(out / "traffic.json", asdict(link.traffic))
             result_folder.store(out, finished)
-        result_folder.publish(out, study, outcome.read_outcome(out))
+        if publish:
+            result_folder.publish(out, study, outcome.read_outcome(out))
 
     return app

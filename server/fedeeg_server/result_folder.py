@@ -14,7 +14,7 @@ from fedeeg_common.pooling import RULES
 from fedeeg_common.study import Study
 from fedeeg_common.study_file import read_study
 from fedeeg_server import checkpoints
-from fedeeg_server.outcome import Outcome, write_outcome
+from fedeeg_server.outcome import Outcome, read_outcome, write_outcome
 from fedeeg_server.protocol import Finished
 from fedeeg_server.tables import write_tables
 
@@ -25,6 +25,7 @@ _OURS = (
     "pooling.csv",
     "outcome.json",
     "report.html",
+    "report",
     MODEL_FOLDER,
     checkpoints.FILE,
 )
@@ -110,4 +111,20 @@ def store(folder: Path, finished: Finished) -> None:
 
 def publish(folder: Path, study: Study, outcome: Outcome) -> None:
     """Write everything that is derived from the outcome."""
+    from fedeeg_server.report.page import write_report  # Only a finished study needs pandas.
+
     write_tables(folder, study, outcome)
+    write_report(folder, study, outcome, folder / MODEL_FOLDER)
+
+
+def republish(folder: Path) -> Path:
+    """Publish a finished study again from its folder alone. Gives the report's path."""
+    outcome, study = read_outcome(folder), read_study(folder / STUDY_FILE)
+    if study.digest != outcome.study:
+        raise InputError(
+            f"{folder / STUDY_FILE} is not the study that gave these results, so a report would "
+            "misdescribe them. Undo the edit, or run the edited study with another --out."
+        )
+    with claim(folder, study):
+        publish(folder, study, outcome)
+    return folder / "report.html"

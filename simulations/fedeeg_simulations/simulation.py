@@ -12,13 +12,14 @@ from fedeeg_client.custody.policy import Policy
 from fedeeg_client.preparing.loading import load_cohort
 from fedeeg_common.errors import FedeegError, InputError
 from fedeeg_common.models import network_class
-from fedeeg_common.progress import Progress, silent
+from fedeeg_common.progress import Progress, Stage, silent
 from fedeeg_common.study import Study
 from fedeeg_server import checkpoints, outcome, result_folder
 from fedeeg_server.app import make_app
 from fedeeg_server.link import Link, SiteError
 from fedeeg_simulations.engines import internals
 from fedeeg_simulations.engines.local import available_cores, local_grid
+from fedeeg_simulations.separability import write_separability
 
 Engine = Literal["local", "ray"]
 MOST_WORKERS = 16
@@ -53,6 +54,9 @@ def simulate(
                 for home in made:
                     shutil.rmtree(home, ignore_errors=True)
             raise
+        with Stage(progress, "Writing the report", 1):
+            write_separability(out, study, homes)
+            result_folder.publish(out, study, outcome.read_outcome(out))
     return study
 
 
@@ -88,7 +92,8 @@ def _run(
         with local_grid(paths, workers) as grid:
             nodes = dict(zip(study.names, grid.get_node_ids(), strict=True))
             connect = partial(Link, nodes=nodes, batch_items=_BATCH_ITEMS)
-            make_app(study, out, connect=connect, progress=progress)(grid, internals.context())
+            app = make_app(study, out, connect=connect, progress=progress, publish=False)
+            app(grid, internals.context())
     except SiteError as error:
         raise _explained(error, study, homes) from None
 

@@ -52,7 +52,7 @@ class Policy(Settings):
     allow_profiles: bool = Field(
         default=True,
         description="Send the site's mean spectrum and the like, for site shift and drift warnings."
-        "\n# They are never masked, so require_secure withholds them too. The study runs either way.",
+        "\n# They are never masked, so require_secure withholds them too. Studies run either way.",
     )
 
     @property

@@ -1,0 +1,158 @@
+"""Which electrodes carry the signal, and how few are enough."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from fedeeg_common.arrays import Floats
+from fedeeg_server.outcome import Fit
+from fedeeg_server.report import drawing, scalp
+from fedeeg_server.report.blocks import Block, Figure, Table, Text, listed, with_interval
+from fedeeg_server.report.findings import METRIC_NAMES, Findings, mean_over_sites
+from fedeeg_server.report.side_files import SCORES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
+
+_MOST_BARS, _MOST_MAPPED_SITES = 12, 8
+_VIEWS = ("solo", "mixed", "difference")
+
+
+def _overall(found: Findings) -> Figure:
+    names, shares = found.votes["channel"].tolist(), found.votes["share"].tolist()
+    what = "The share of its ballots in which each electrode won a vote, over all sites."
+
+    def draw_map(figure: "FigureBase") -> None:
+        axes, peak = figure.subplots(), max(*shares, 0.01)
+        values = dict(zip(names, shares, strict=True))
+        image = scalp.draw_scalp(axes, values, named=names[:4])
+        image.set_clim(0, peak)
+        figure.colorbar(image, ax=axes, shrink=0.6, label="Share of ballots").outline.set_lw(0)
+
+    def draw_bars(figure: "FigureBase") -> None:
+        axes = figure.subplots()
+        drawing.bars(axes, names[:_MOST_BARS], shares[:_MOST_BARS])
+        axes.set_xlabel("Share of ballots")
+
+    if not scalp.can_map(names):
+        why = " There is no scalp map, as too few of them have a known position."
+        return Figure("votes", "Where the votes went", what + why, draw_bars, (4.8, 3.6))
+    if unplaced := [name for name in names if not scalp.can_place(name)]:
+        what += f" Not drawn, having no known position: {listed(unplaced)}."
+    caption = f"{what} The nose is up, and the best four are named."
+    return Figure("scalp", "Where the votes went", caption, draw_map, (4.8, 3.6))
+
+
+def _budgets(found: Findings) -> Iterator[Block]:
+    budgets = [*found.budgets[1:], "all"]
+    means = {n: [mean_over_sites(found.main(budget), n) for budget in budgets] for n in SCORES}
+    majority = found.main()["majority_accuracy"].mean()
+
+    def draw(figure: "FigureBase") -> None:
+        axes, entries = figure.subplots(), []
+        for name, hue in (("auc", drawing.BLUE), ("accuracy", drawing.COLOURS[2])):
+            values, lows, highs = np.transpose(means[name])
+            axes.fill_between(range(len(budgets)), lows, highs, color=hue, alpha=0.15, lw=0)
+            entries.append((axes.plot(values, "o-", color=hue)[0], METRIC_NAMES[name]))
+        entries.append((axes.axhline(majority, color=drawing.ORANGE, ls="--"), "Majority"))
+        axes.set_xticks(range(len(budgets)), budgets)
+        axes.set(xlabel="Best electrodes used", ylim=(min(axes.get_ylim()[0], 0.45), 1.01))
+        drawing.legend(axes, entries)
+
+    caption = (
+        "Means over the test sites, with 95% intervals. No test site took part in its ranking."
+    )
+    if not found.across_sites:
+        caption = caption.replace("No test site", "No test patient").replace("its", "their")
+    yield Figure("channel-budget", "How few electrodes are enough", caption, draw, (4.8, 3.6))
+    data = pd.DataFrame({"channels": budgets})
+    for name in SCORES:
+        data[[name, f"{name}_low", f"{name}_high"]] = means[name]
+    rows = [[b, *(with_interval(*means[n][i]) for n in SCORES)] for i, b in enumerate(budgets)]
+    header = ["Electrodes", *(METRIC_NAMES[name] for name in SCORES)]
+    title = "Scores by number of electrodes"
+    yield Table("channel-budget", title, caption, data, header, rows, folded=True)
+
+
+def _scaled(fits: Sequence[Fit]) -> Floats:
+    """Selection counts, min-max scaled over the electrodes that stood. NaN for the others."""
+    counts = np.sum([np.maximum(fit.votes, 0) for fit in fits], 0)
+    stood = np.sum([fit.ballots for fit in fits], 0) > 0
+    if not stood.any():
+        return np.full(len(counts), np.nan)
+    low, span = counts[stood].min(), np.ptp(counts[stood])
+    return np.where(stood, (counts - low) / (span or 1), np.nan)
+
+
+def selection_maps(found: Findings) -> pd.DataFrame:
+    """For each site that trained alone: that map, the map of all mixtures with it, and the gap."""
+    frames, fits = [], found.outcome.fits
+    for alone in (f for f in fits[:-1] if len(f.mixture.sites) == 1 and found.across_sites):
+        (site,) = alone.mixture.sites
+        solo, mixed = _scaled([alone]), _scaled([f for f in fits if site in f.mixture.sites])
+        views = dict(zip(_VIEWS, (solo, mixed, solo - mixed), strict=True))
+        frames.append(pd.DataFrame({"site": site, "channel": found.study.montage, **views}))
+    return pd.concat(frames).dropna(subset="mixed") if frames else pd.DataFrame()
+
+
+def _site_maps(place: int, site: str, rows: pd.DataFrame) -> Figure:
+    def draw(figure: "FigureBase") -> None:
+        for axes, view in zip(figure.subplots(1, 3), _VIEWS, strict=True):
+            values = rows.set_index("channel")[view].dropna()
+            named = {str(name): float(value) for name, value in values.items()}
+            scalp.draw_scalp(axes, named, signed=view == "difference")
+            axes.set_title(view)
+
+    return Figure(f"scalp-site-{place}", site, "", draw, (4.8, 1.95))
+
+
+def _by_site(found: Findings) -> Iterator[Block]:
+    maps = selection_maps(found)
+    if maps.empty:
+        return
+    groups = [(str(site), rows) for site, rows in maps.groupby("site", sort=False)]
+    drawn = [g for g in groups if scalp.can_map(g[1].dropna()["channel"].tolist())]
+    if drawn:
+        yield Text(
+            "Does a site choose other electrodes alone than in company? Solo counts the votes of "
+            "the site trained alone, and mixed those of every mixture that holds it; both run "
+            "from white (fewest) to blue (most). In the difference, red is chosen more alone and "
+            "blue more in company."
+            + f" The first {_MOST_MAPPED_SITES} sites are drawn."
+            * (len(drawn) > _MOST_MAPPED_SITES)
+        )
+    for site, rows in drawn[:_MOST_MAPPED_SITES]:
+        yield _site_maps(found.study.names.index(site) + 1, site, rows)
+    favourites = [
+        [site, *(", ".join(rows.nlargest(4, view)["channel"]) for view in _VIEWS[:2])]
+        for site, rows in groups
+    ]
+    caption = "The CSV has each electrode's min-max scaled count."
+    header, title = ["Site", "Solo", "Mixed"], "Each site's four most chosen electrodes"
+    yield Table("scalp-maps", title, caption, maps, header, favourites, folded=True)
+
+
+def electrodes(found: Findings) -> Iterator[Block]:
+    """The ranking, its maps, and the trade-off against the number of electrodes."""
+    if found.votes.empty:
+        shared = listed(found.outcome.shared, 64)
+        yield Text(f"No electrode is ranked: this recipe reads {shared} together.", missing=True)
+        return
+    yield _overall(found)
+    figure, table = _budgets(found)
+    yield figure
+    yield from _by_site(found)
+    yield table
+    columns = ["rank", "channel", "votes", "ballots", "share", "inner_accuracy"]
+    by = "share of ballots" if found.study.recipe.ranking == "votes" else "inner accuracy"
+    yield Table(
+        "ranking",
+        "Every electrode's rank",
+        f"For the all-sites model, ranked by {by}.",
+        found.votes[columns],
+        ["Rank", "Electrode", "Votes", "Ballots", "Share", "Inner accuracy"],
+        found.votes[columns].to_numpy().tolist(),
+        folded=True,
+    )

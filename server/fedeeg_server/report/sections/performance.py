@@ -1,0 +1,153 @@
+"""Scores at each test site, ROC curves and calibration."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from fedeeg_common.arrays import Floats
+from fedeeg_common.messages.shapes import histogram_edges
+from fedeeg_common.metrics import METRICS
+from fedeeg_server import tables
+from fedeeg_server.report import drawing
+from fedeeg_server.report.blocks import Block, Figure, Table, Text, number, with_interval
+from fedeeg_server.report.findings import METRIC_NAMES, Findings
+from fedeeg_server.report.side_files import SCORES, read_scores
+
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
+
+_KEYS = ["train_sites", "test_site", "channels"]
+
+
+def _by_site(found: Findings) -> Table:
+    data = found.main()[list(tables.RESULT_COLUMNS)]
+    plain = ["recall", "specificity", *(() if found.study.private else ("brier", "ece"))]
+    rows = [
+        [
+            row["test_site"],
+            row["n_patients"],
+            *(with_interval(row[n], row[f"{n}_low"], row[f"{n}_high"]) for n in SCORES),
+            *(row[name] for name in ("majority_accuracy", *plain)),
+        ]
+        for row in data.to_dict("records")
+    ]
+    header = ["Site", "Patients", *map(METRIC_NAMES.__getitem__, SCORES), "Majority class"]
+    caption = (
+        "Each site is scored by the largest mixture that was trained without it."
+        if found.across_sites
+        else "Each patient is scored by the model of the outer fold that left them out."
+    )
+    caption += " Brackets hold 95% intervals; a dash is undefined."
+    header += [METRIC_NAMES[name] for name in plain]
+    return Table("by-site", "Scores at each test site", caption, data, header, rows)
+
+
+def _exact(found: Findings) -> Iterator[Table]:
+    exact = read_scores(found.folder / "exact_results.csv", _KEYS)
+    if exact is None:
+        return
+    noised = found.main()[[*_KEYS, "n_patients", *SCORES]]
+    data = noised.merge(exact, on=_KEYS, suffixes=("_noised", "_exact"))
+    rows = [
+        [
+            row["test_site"],
+            row["n_patients_exact"],
+            *(f"{number(row[f'{n}_exact'])} ({number(row[f'{n}_noised'])})" for n in SCORES),
+        ]
+        for row in data.to_dict("records")
+    ]
+    yield Table(
+        "exact-scores",
+        "Simulation only: the same models, scored without noise",
+        "From the sites' own predictions, with the noised figure in brackets. A real consortium "
+        "would not see this table, and epsilon does not cover it.",
+        data,
+        ["Site", "Patients", *(METRIC_NAMES[name] for name in SCORES)],
+        rows,
+    )
+
+
+def roc_points(histogram: Floats) -> Floats:
+    """False and true positive rates (2, n_bins + 1) of counts (class, bin) with both classes."""
+    passed = np.pad(histogram[:, ::-1].cumsum(1), ((0, 0), (1, 0)))
+    rates: Floats = passed / passed[:, -1:]
+    return rates
+
+
+def _roc(found: Findings, histograms: dict[str, Floats]) -> Iterator[Figure]:
+    curves = {site: roc_points(h) for site, h in histograms.items() if h.sum(1).min() > 0}
+    names = found.study.names
+
+    def draw(figure: "FigureBase") -> None:
+        axes, lines = figure.subplots(), []
+        axes.plot([0, 1], [0, 1], ":", color=drawing.MUTED, lw=1)
+        for site, rates in curves.items():
+            hue = drawing.colour(names.index(site), len(names))
+            lines.append((axes.plot(*rates, color=hue, alpha=0.85, clip_on=False)[0], site))
+        axes.set(xlim=(0, 1), ylim=(0, 1), xlabel="Controls called cases", ylabel="Cases found")
+        drawing.legend(axes, lines if len(names) <= len(drawing.COLOURS) else [])
+
+    if curves:
+        n_bins = len(histogram_edges(found.study)) - 1
+        caption = f"Sites send counts in {n_bins} bands of probability, so the curves are coarse"
+        caption += "." if found.study.private else ". The AUC in the table is exact."
+        yield Figure("roc", "ROC curves", caption, draw, (4.8, 3.8))
+
+
+def _calibration(found: Findings, histogram: Floats) -> Figure:
+    edges = histogram_edges(found.study)
+    centres = (edges[1:] + edges[:-1]) / 2
+    tenth = (centres * 10).astype(int)
+    sizes = np.bincount(tenth, histogram.sum(0))
+    stated, seen = (
+        np.bincount(tenth, weights)[sizes > 0] / sizes[sizes > 0]
+        for weights in (histogram.sum(0) * centres, histogram[1])
+    )
+
+    def draw(figure: "FigureBase") -> None:
+        axes = figure.subplots()
+        axes.plot([0, 1], [0, 1], ":", color=drawing.MUTED, lw=1)
+        axes.plot(stated, seen, color=drawing.BLUE, lw=1)
+        areas = 8 + 220 * sizes[sizes > 0] / sizes.max(initial=1)
+        axes.scatter(stated, seen, areas, color=drawing.BLUE, clip_on=False)
+        axes.set(xlim=(0, 1), ylim=(0, 1), xlabel="Probability given", ylabel="Share who are cases")
+
+    caption = (
+        "All test patients in ten bands; larger dots hold more of them. Away from the diagonal, a "
+        "probability is a score and not a risk."
+    )
+    return Figure("calibration", "Calibration", caption, draw, (4.8, 3.8))
+
+
+def _pooling(found: Findings) -> Table:
+    main = found.outcome.model_copy(update={"tests": tuple(found.main_tests.values())})
+    every = pd.DataFrame(tables.pooling_rows(found.study, main))
+    groups = every[every["channels"] == "all"].groupby("pooling", sort=False)
+    data = groups[list(METRICS)].mean().reset_index()
+    caption = (
+        f"Means over the test sites. The study's rule is {found.study.recipe.pooling}; choosing "
+        "another from this table would be tuning on the test sites."
+    )
+    header = ["Rule", *(METRIC_NAMES[name] for name in SCORES)]
+    rows = data[["pooling", *SCORES]].to_numpy().tolist()
+    title = "Six ways to pool a patient's windows"
+    return Table("pooling-rules", title, caption, data, header, rows, folded=True)
+
+
+def performance(found: Findings) -> Iterator[Block]:
+    """The main evaluations in full."""
+    yield _by_site(found)
+    yield from _exact(found)
+    histograms = {t.test_site: np.maximum(t.histogram[0], 0) for t in found.main_tests.values()}
+    yield from _roc(found, histograms)
+    if found.study.private:
+        yield Text(
+            "Calibration, Brier score and the other pooling rules are missing: the privacy "
+            "budget pays for four bands of probability and no more.",
+            missing=True,
+        )
+    else:
+        yield _calibration(found, np.sum(list(histograms.values()), 0))
+        yield _pooling(found)

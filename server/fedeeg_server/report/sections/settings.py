@@ -1,0 +1,31 @@
+"""Every setting of the study."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from fedeeg_server.report.blocks import Block, Table, Text
+from fedeeg_server.report.findings import Findings
+
+
+def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, str(value)
+
+
+def settings(found: Findings) -> Iterator[Block]:
+    """How the figures were got, and how to get them again. The sites' paths are left out."""
+    study = found.study
+    yield Text(
+        "Every score counts patients, not windows. The round, the threshold and the electrode "
+        "ranking were chosen on training patients alone. The kept model was trained on all "
+        "sites, so it has had no test of its own: the scores are of models trained the same way. "
+        "study.toml beside this page runs the study again."
+    )
+    rows = [*_flat(study.model_dump(mode="json", exclude={"sites", "montage"}, exclude_none=True))]
+    data, header = pd.DataFrame(rows, columns=["setting", "value"]), ["Setting", "Value"]
+    yield Table("settings", "Settings", f"Study {study.digest}.", data, header, rows, folded=True)

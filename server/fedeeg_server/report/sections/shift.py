@@ -1,0 +1,155 @@
+"""How far apart the sites' data is, and what that costs."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from fedeeg_common.traits import trait_frequencies
+from fedeeg_server.outcome import Profiles
+from fedeeg_server.report import drawing
+from fedeeg_server.report.blocks import Block, Figure, Table, Text, listed, number
+from fedeeg_server.report.findings import Findings
+from fedeeg_server.report.side_files import Points, Separability, read_separability
+
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
+
+
+def mmd(profiles: Profiles, mixture: Sequence[str], site: str) -> float:
+    """The maximum mean discrepancy between a mixture's patients and another site's."""
+    weights = np.isin(profiles.sites, mixture) * np.array(profiles.counts)
+    weights = weights / weights.sum() - np.isin(profiles.sites, [site])
+    return float(np.sqrt(max(weights @ np.array(profiles.similarity) @ weights, 0)))
+
+
+def _matrix(profiles: Profiles) -> Table:
+    sites = profiles.sites
+    matrix = [[np.nan if a == b else mmd(profiles, [a], b) for b in sites] for a in sites]
+    pairs = [(a, b, matrix[i][j]) for i, a in enumerate(sites) for j, b in enumerate(sites[:i])]
+    return Table(
+        "mmd",
+        "Distance between sites",
+        "Maximum mean discrepancy, from random Fourier features that each site summed. Alike "
+        "sites score near 0, and sites with nothing in common about 1. Equipment, population and "
+        "the share of cases all count.",
+        pd.DataFrame(pairs, columns=["site", "other_site", "mmd"]),
+        ["Site", *sites],
+        [[site, *row] for site, row in zip(sites, matrix, strict=True)],
+        shade=(0, 1),
+        narrow=len(sites) <= 5,
+    )
+
+
+def _spectra(found: Findings, profiles: Profiles) -> Figure:
+    frequencies, names = trait_frequencies(found.study.recipe.representation), found.study.names
+
+    def draw(figure: "FigureBase") -> None:
+        axes, lines = figure.subplots(), []
+        for site, means in zip(profiles.sites, profiles.means, strict=True):
+            hue = drawing.colour(names.index(site), len(names))
+            lines.append((axes.plot(frequencies, means, color=hue, lw=1.3)[0], site))
+        axes.set(xlabel="Frequency (Hz)", ylabel="Relative log power")
+        drawing.legend(axes, lines if len(names) <= len(drawing.COLOURS) else [])
+
+    caption = "Over all patients and electrodes, after the recipe's preparation."
+    return Figure("spectra", "Each site's mean spectrum", caption, draw)
+
+
+def transfer_gaps(found: Findings, profiles: Profiles) -> pd.DataFrame:
+    """For each evaluation, inner-fold accuracy less test accuracy, and the distance it spans."""
+    fits, records = {fit.mixture.sites: fit for fit in found.outcome.fits}, []
+    accuracies = found.results.loc[found.results["channels"] == "all", "accuracy"]
+    for test, accuracy in zip(found.outcome.tests, accuracies, strict=True):
+        fit = fits[test.train_sites]
+        inner = fit.curve[fit.round - 1].inner_accuracy if fit.round else None
+        if inner is not None and {test.test_site, *test.train_sites} <= set(profiles.sites):
+            distance = mmd(profiles, test.train_sites, test.test_site)
+            records.append((fit.mixture.name, test.test_site, distance, inner, accuracy))
+    columns = ["train_sites", "test_site", "mmd", "inner_accuracy", "test_accuracy"]
+    gaps = pd.DataFrame(records, columns=columns)
+    return gaps.assign(gap=gaps["inner_accuracy"] - gaps["test_accuracy"]).dropna()
+
+
+def _gaps(found: Findings, gaps: pd.DataFrame) -> Iterator[Block]:
+    names = found.study.names
+
+    def draw(figure: "FigureBase") -> None:
+        axes, entries = figure.subplots(), []
+        axes.axhline(0, color=drawing.MUTED, ls=":", lw=1)
+        for site, rows in gaps.groupby("test_site"):
+            hue = drawing.colour(names.index(str(site)), len(names))
+            (marks,) = axes.plot(rows["mmd"], rows["gap"], "o", color=hue, alpha=0.8, mew=0)
+            entries.append((marks, str(site)))
+        axes.set(xlabel="Distance from the training sites (MMD)", ylabel="Accuracy lost")
+        drawing.legend(axes, entries if len(names) <= len(drawing.COLOURS) else [])
+
+    caption = "Accuracy on the training sites' inner folds, less that at the test site (colour)."
+    if len(gaps) > 2:
+        if len(gaps) >= 6 and gaps["mmd"].nunique() > 1 and gaps["gap"].nunique() > 1:
+            rho = gaps["mmd"].rank().corr(gaps["gap"].rank())
+            caption += f" Rank correlation {number(rho)}, over evaluations that share patients."
+        yield Figure("transfer-gap", "Transfer gap against distance", caption, draw)
+    header = ["Training sites", "Test site", "MMD", "Inner accuracy", "Test accuracy", "Gap"]
+    title, rows = "Each evaluation's transfer gap", gaps.to_numpy().tolist()
+    note = "Inner accuracy is at threshold 0.5, in the round that those folds chose."
+    yield Table("transfer-gap", title, note, gaps, header, rows[:200], folded=True)
+
+
+def _scatter(found: Separability, method: str, points: Points) -> Figure:
+    xy, site, label = np.array(points), np.array(found.site), np.array(found.label)
+
+    def draw(figure: "FigureBase") -> None:
+        axes, entries = figure.subplots(), []
+        for place, name in enumerate(found.sites):
+            hue = drawing.COLOURS[place % len(drawing.COLOURS)]
+            for value, face in enumerate(("white", hue)):
+                own = xy[(site == place) & (label == value)]
+                (marks,) = axes.plot(*own.T, "o", color=hue, mfc=face, ms=4.5)
+            entries.append((marks, name))
+        axes.set(xticks=(), yticks=())
+        drawing.legend(axes, entries)
+
+    caption = "One dot per patient: filled for a case, open for a control."
+    name = f"separability-{method.lower().replace('-', '')}"
+    return Figure(name, f"Simulation only: {method} of the embeddings", caption, draw)
+
+
+def _separability(found: Findings) -> Iterator[Block]:
+    if separable := read_separability(found.folder):
+        yield Text(
+            f"Simulation only: from the model's embedding of a patient, a cross-validated "
+            f"classifier names their site with balanced accuracy "
+            f"{number(separable.balanced_accuracy)}, where chance is "
+            f"{number(1 / len(separable.sites))} ({len(separable.site)} patients). This needs "
+            "patient-level data, so a deployed study never shows it."
+        )
+        yield _scatter(separable, "PCA", separable.pca)
+        yield _scatter(separable, "t-SNE", separable.tsne)
+
+
+def shift(found: Findings) -> Iterator[Block]:
+    """Distances from aggregates and, in simulation, how well the model tells sites apart."""
+    profiles, later = found.outcome.profiles, list[Block]()
+    if len(found.study.sites) < 2:
+        return
+    if profiles is None:
+        yield Text(
+            f"Distances between sites are missing: {found.why_no_profiles}. For the same reason, "
+            "the model cannot warn of data that is unlike its training sites'.",
+            missing=True,
+        )
+    elif absent := [name for name in found.study.names if name not in profiles.sites]:
+        why = "sent no profile, by policy or for having under five patients"
+        yield Text(f"Left out here: {listed(absent)}, which {why}.", missing=True)
+    if profiles and profiles.similarity:
+        yield _matrix(profiles)
+        if found.across_sites and len(gaps := transfer_gaps(found, profiles)):
+            *figures, table = _gaps(found, gaps)
+            yield from figures
+            later.append(table)
+        if not found.outcome.features:
+            yield _spectra(found, profiles)
+    yield from _separability(found)
+    yield from later

@@ -1,0 +1,163 @@
+"""The first screen, which the model card repeats: what a reader must know, in a few lines."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from fedeeg_server.report import drawing
+from fedeeg_server.report.blocks import Figure, counted, listed, number, with_interval
+from fedeeg_server.report.findings import METRIC_NAMES, Estimate, Findings, mean_over_sites
+
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
+
+NOT_A_DEVICE = "A research tool, not a medical device. Do not use it to diagnose anyone."
+_MOST_SITES = 8
+
+
+class Fact(NamedTuple):
+    """One tile."""
+
+    title: str
+    value: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`cautions` pairs a few bold words with a sentence."""
+
+    question: str
+    verdict: str
+    scope: str
+    scores: list[Fact]
+    facts: list[Fact]
+    cautions: list[tuple[str, str]]
+
+
+def _verdict(auc: Estimate, accuracy: Estimate, majority: float) -> str:
+    if math.isnan(auc.value):
+        ranking = "No test site has both classes, so AUC is undefined."
+    elif auc.low > 0.5:
+        ranking = "It ranks cases above controls better than chance."
+    elif auc.high < 0.5:
+        ranking = "It ranks cases above controls worse than chance."
+    else:
+        ranking = "Its ranking of cases and controls cannot be told from chance."
+    how = "are not clearly better than"
+    if accuracy.low > majority or accuracy.high < majority:
+        how = "beat" if accuracy.low > majority else "are worse than"
+    return f"{ranking} Its decisions {how} always guessing a site's larger class."
+
+
+def _worst(found: Findings) -> Fact:
+    rows = found.main()
+    row = rows.iloc[rows["balanced_accuracy"].fillna(rows["accuracy"]).fillna(1).argmin()]
+    metric = "accuracy" if math.isnan(row["balanced_accuracy"]) else "balanced_accuracy"
+    score = with_interval(row[metric], row[f"{metric}_low"], row[f"{metric}_high"])
+    return Fact(
+        "Worst site" if len(rows) > 1 else "The one site",
+        row["test_site"],
+        f"{METRIC_NAMES[metric]} {score} on {counted(row['n_patients'], 'patient')}.",
+    )
+
+
+def _electrodes(found: Findings) -> Fact:
+    if found.votes.empty:
+        detail = "This recipe reads the sites' shared electrodes together, and casts no votes."
+        return Fact("Best electrodes", "Not ranked", detail)
+    auc = with_interval(*mean_over_sites(found.main("4"), "auc"))
+    detail = f"With only the best four of each test's own ranking, AUC is {auc}."
+    return Fact("Best electrodes", ", ".join(found.votes["channel"][:4]), detail)
+
+
+def _privacy(found: Findings) -> Fact:
+    privacy = found.study.privacy
+    secure = " Secure aggregation masked updates and votes in sums over sites." * privacy.secure
+    if privacy.epsilon is not None:
+        detail = f"At most, per patient at each site, with δ = {privacy.delta:g}."
+        return Fact("Privacy spent", f"ε = {privacy.epsilon:g}", detail + secure)
+    if not found.federated:
+        return Fact("Privacy spent", "Unbounded", "Every patient's data was pooled in one place.")
+    detail = "No differential privacy: recordings stayed put, but exact weights and counts left."
+    return Fact("Privacy spent", "Unbounded", detail + secure)
+
+
+def _cautions(found: Findings) -> Iterator[tuple[str, str]]:
+    if found.study.synthetic:
+        yield "Synthetic data.", "These figures say nothing about real patients."
+    if found.study.private:
+        yield (
+            "Noised figures.",
+            "Scores, patient counts and votes come from counts with privacy noise added. "
+            "The noise can outweigh a small site, and pulls scores towards chance.",
+        )
+    if not found.federated:
+        yield "Pooled reference.", "This recipe was not federated, and keeps no model."
+    if found.results["transductive"].iloc[0]:
+        yield "Transductive.", "This recipe looked at the test sites' unlabelled data."
+    if not found.across_sites:
+        yield (
+            "No site was held out.",
+            "Nested cross-validation tests new patients of the training sites. "
+            "Expect less at another hospital.",
+        )
+
+
+def summarise(found: Findings) -> Summary:
+    """The study in a few lines."""
+    rows = found.main()
+    names = ("auc", "balanced_accuracy", "accuracy")
+    means = {name: mean_over_sites(rows, name) for name in names}
+    majority = float(rows["majority_accuracy"].mean())
+    floors = ("chance 0.50", "chance 0.50", f"majority class {number(majority)}")
+    scores = [
+        Fact(METRIC_NAMES[name], number(value), f"{number(low)} to {number(high)}\n{floor}")
+        for (name, (value, low, high)), floor in zip(means.items(), floors, strict=True)
+    ]
+    about = "about " if found.study.private else ""
+    scope = (
+        f"Mean over {counted(len(rows), 'test site')} and {about}"
+        f"{counted(rows['n_patients'].sum(), 'patient')}, with all electrodes. "
+        "The 95% intervals cover which patients were drawn, not which sites."
+    )
+    if lopsided := rows.loc[rows["auc"].isna(), "test_site"].tolist():
+        scope += f" AUC and balanced accuracy leave out {listed(lopsided, 3)}: one class only."
+    where = "at a site it has never seen" if found.across_sites else "on patients it has never seen"
+    return Summary(
+        question=f"How well does it work {where}?",
+        verdict=_verdict(means["auc"], means["accuracy"], majority),
+        scope=scope,
+        scores=scores,
+        facts=[_worst(found), _electrodes(found), _privacy(found)],
+        cautions=list(_cautions(found)),
+    )
+
+
+def accuracy_by_site(found: Findings) -> Figure:
+    """The first screen's figure."""
+    everyone = found.main()
+    rows = everyone.sort_values("accuracy", kind="stable")[:_MOST_SITES][::-1]
+    names = [f"{drawing.short(r.test_site, 12)} ({r.n_patients})" for r in rows.itertuples()]
+    spans = rows[["accuracy", "accuracy_low", "accuracy_high"]].to_numpy().tolist()
+    floors = rows["majority_accuracy"].tolist()
+    if len(everyone) > 1:
+        names.append("mean")
+        spans.append(list(mean_over_sites(everyone, "accuracy")))
+        floors.append(everyone["majority_accuracy"].mean())
+
+    def draw(figure: "FigureBase") -> None:
+        axes = figure.subplots()
+        drawing.dots(axes, names, spans)
+        dot = axes.lines[1]
+        (mark,) = axes.plot(floors, range(len(floors)), "|", color=drawing.ORANGE, ms=17, mew=2)
+        if len(everyone) > 1:
+            axes.axhline(len(names) - 1.5, color=drawing.RULE, lw=0.8)
+        axes.set_xlim(min(0.3, rows["accuracy_low"].min() - 0.02), 1.01)
+        drawing.legend(axes, [(dot, "accuracy"), (mark, "majority class")])
+
+    some = f"The {len(rows)} lowest of {len(everyone)} sites. " * (len(rows) < len(everyone))
+    caption = f"{some}Bars are 95% intervals. Patients are in brackets."
+    size = (4.8, 1.05 + 0.27 * len(names))
+    return Figure("accuracy-by-site", "Accuracy at each test site", caption, draw, size)

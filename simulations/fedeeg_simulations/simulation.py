@@ -18,13 +18,12 @@ from fedeeg_server import checkpoints, outcome, result_folder
 from fedeeg_server.app import make_app
 from fedeeg_server.link import Link, SiteError
 from fedeeg_simulations.engines import internals
-from fedeeg_simulations.engines.local import available_cores, local_grid
+from fedeeg_simulations.engines.local import BATCH_ITEMS, available_cores, local_grid
+from fedeeg_simulations.exact import write_exact_results
 from fedeeg_simulations.separability import write_separability
 
 Engine = Literal["local", "ray"]
 MOST_WORKERS = 16
-_BATCH_ITEMS = 8
-"""Small messages keep all workers busy when sites are few or unequal."""
 
 
 def simulate(
@@ -55,6 +54,7 @@ def simulate(
                     shutil.rmtree(home, ignore_errors=True)
             raise
         with Stage(progress, "Writing the report", 1):
+            write_exact_results(out, study, homes)
             write_separability(out, study, homes)
             result_folder.publish(out, study, outcome.read_outcome(out))
     return study
@@ -91,7 +91,7 @@ def _run(
             return
         with local_grid(paths, workers) as grid:
             nodes = dict(zip(study.names, grid.get_node_ids(), strict=True))
-            connect = partial(Link, nodes=nodes, batch_items=_BATCH_ITEMS)
+            connect = partial(Link, nodes=nodes, batch_items=BATCH_ITEMS)
             app = make_app(study, out, connect=connect, progress=progress, publish=False)
             app(grid, internals.context())
     except SiteError as error:

@@ -19,6 +19,8 @@ from fedeeg_common.errors import FedeegError
 from fedeeg_simulations.engines import internals
 from fedeeg_simulations.engines.worker import Worker, deliver
 
+BATCH_ITEMS = 8
+"""Small messages keep all workers busy when sites are few or unequal."""
 _Job = tuple[bytes, bytes, Future[bytes]]
 _DIED = (
     "a worker process died, perhaps for lack of memory. Run again, with fewer --workers, to resume."
@@ -36,17 +38,11 @@ def available_cores() -> int:
     return cores
 
 
-class LocalGrid(Grid):
-    """Node n is the site at `homes[n - FIRST_NODE]`. Every message is serialised, both ways."""
+class BaseGrid(Grid):
+    """The parts of a Grid that follow from pushing, and from pulling that waits for every reply."""
 
-    FIRST_NODE = 100
-
-    def __init__(self, homes: Sequence[Path]) -> None:
-        self._homes = {self.FIRST_NODE + n: os.fsencode(home) for n, home in enumerate(homes)}
-        self._run = internals.Run.create_empty(internals.RUN_ID)
-        self._numbers = itertools.count()
-        self._replies: dict[str, Future[bytes]] = {}
-        self.jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+    def __init__(self, run: internals.Run) -> None:
+        self._run = run
 
     def set_run(self, run: internals.Run) -> None:
         self._run = run
@@ -64,6 +60,24 @@ class LocalGrid(Grid):
         ttl: float | None = None,
     ) -> Message:
         return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
+
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> Iterable[Message]:
+        return self.pull_messages(self.push_messages(messages))
+
+
+class LocalGrid(BaseGrid):
+    """Node n is the site at `homes[n - FIRST_NODE]`. Every message is serialised, both ways."""
+
+    FIRST_NODE = 100
+
+    def __init__(self, homes: Sequence[Path]) -> None:
+        self._homes = {self.FIRST_NODE + n: os.fsencode(home) for n, home in enumerate(homes)}
+        super().__init__(internals.Run.create_empty(internals.RUN_ID))
+        self._numbers = itertools.count()
+        self._replies: dict[str, Future[bytes]] = {}
+        self.jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
 
     def get_node_ids(self) -> Iterable[int]:
         return list(self._homes)
@@ -89,11 +103,6 @@ class LocalGrid(Grid):
             if job:
                 job[2].set_result(deliver(job[0], job[1]))
         return [internals.deserialise(self._replies.pop(i).result()) for i in message_ids]
-
-    def send_and_receive(
-        self, messages: Iterable[Message], *, timeout: float | None = None
-    ) -> Iterable[Message]:
-        return self.pull_messages(self.push_messages(messages))
 
 
 def _feed(worker: Worker, jobs: queue.SimpleQueue[_Job | None]) -> None:

@@ -1,0 +1,134 @@
+"""The same apps on Flower's simulation engine, with a local Ray or the cluster at RAY_ADDRESS."""
+
+import importlib.util
+import logging
+import os
+import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
+from flwr.serverapp import Grid, ServerApp
+from flwr.simulation import run_simulation
+
+from fedeeg_common.errors import FedeegError, InputError
+from fedeeg_common.offline import OFFLINE_ENVIRONMENT
+from fedeeg_common.progress import Progress
+from fedeeg_common.study import Study
+from fedeeg_server.app import make_app
+from fedeeg_server.link import Link
+from fedeeg_simulations.engines import internals
+from fedeeg_simulations.engines.local import BATCH_ITEMS, BaseGrid, one_thread
+from fedeeg_simulations.engines.worker import ONE_THREAD
+
+_POLL_S = 0.02
+
+
+def ray_is_installed() -> bool:
+    """Whether the extra `ray` is there."""
+    return importlib.util.find_spec("ray") is not None
+
+
+class _Stoppable(BaseGrid):
+    """Flower's grid, except that waiting ends if the engine does. Flower's would wait for ever."""
+
+    def __init__(self, grid: Grid, ended: threading.Event) -> None:
+        super().__init__(grid.run)
+        self._grid, self._ended = grid, ended
+
+    def get_node_ids(self) -> Iterable[int]:
+        return self._grid.get_node_ids()
+
+    def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
+        return self._grid.push_messages(messages)
+
+    def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
+        waiting, replies = set(message_ids), list[Message]()
+        while waiting:
+            if self._ended.wait(_POLL_S):
+                raise FedeegError("Ray stopped. Run the same command again to resume.")
+            replies += self._grid.pull_messages(waiting)
+            waiting -= {reply.metadata.reply_to_message_id for reply in replies}
+        return replies
+
+
+@contextmanager
+def _offline_ray(address: str) -> Iterator[None]:
+    """Ray asks cloud metadata services unless its HOME has a bootstrap file, and looks up a route
+    to a public address unless it is told that it is alone."""
+    flower = logging.getLogger("flwr")
+    level = flower.level
+    with tempfile.TemporaryDirectory(prefix="fedeeg-", ignore_cleanup_errors=True) as home:
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+        settings = {**OFFLINE_ENVIRONMENT, **ONE_THREAD, "HOME": home, "FLWR_HOME": home}
+        if address.startswith(("local", "127.")):
+            settings["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+        flower.setLevel(logging.CRITICAL)
+        try:
+            with mock.patch.dict(os.environ, settings), warnings.catch_warnings(action="ignore"):
+                yield
+        finally:
+            flower.setLevel(level)
+
+
+def run_apps(
+    main: Callable[[Grid, Context], None], client: ClientApp, *, n_nodes: int, workers: int
+) -> None:
+    """Call `main` with a grid of `n_nodes` nodes that run `client`, each on one core."""
+    if not ray_is_installed():
+        raise InputError(
+            "Ray is not installed. Install fedeeg with its extra: pip install '.[ray]'."
+        )
+    address = os.environ.get("RAY_ADDRESS") or "local"
+    server, ended, done = ServerApp(), threading.Event(), threading.Event()
+
+    @server.main()
+    def start(grid: Grid, context: Context) -> None:
+        while len(list(grid.get_node_ids())) < n_nodes and not ended.is_set():
+            time.sleep(_POLL_S)
+        main(_Stoppable(grid, ended), context)
+        done.set()
+
+    init = {"address": address, "log_to_driver": False, "logging_level": "ERROR"}
+    with _offline_ray(address), one_thread():
+        try:
+            run_simulation(
+                server,
+                client,
+                n_nodes,
+                backend_config={
+                    "init_args": {**init, "num_cpus": workers} if address == "local" else {**init},
+                    "client_resources": {"num_cpus": 1, "num_gpus": 0},
+                },
+            )
+        except RuntimeError as error:
+            raise FedeegError(f"Ray failed at {address!r}: {error.__cause__ or error}") from None
+        finally:
+            ended.set()
+    if not done.is_set():
+        raise FedeegError(f"Ray at {address!r} stopped early. Check it, and run again to resume.")
+
+
+def _as_site(homes: Sequence[str], message: Message, context: Context) -> Message:
+    from fedeeg_client.app import app
+
+    home = homes[int(context.node_config["partition-id"])]
+    with one_thread():
+        return app(message, internals.context(context.node_id, home=home))
+
+
+def run_on_ray(
+    study: Study, out: Path, homes: Sequence[Path], *, workers: int, progress: Progress
+) -> None:
+    """Run a study. On a cluster, every machine must see the sites and `out` at the same paths."""
+    client = ClientApp()
+    client.query()(partial(_as_site, [str(home) for home in homes]))
+    app = make_app(study, out, connect=partial(Link, batch_items=BATCH_ITEMS), progress=progress)
+    run_apps(app, client, n_nodes=len(homes), workers=workers)

@@ -1,0 +1,52 @@
+"""Metrics from the sites' own predictions, which only a simulation can read."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from fedeeg_client import predictions
+from fedeeg_client.custody.home import SiteHome
+from fedeeg_common import metrics
+from fedeeg_common.plan import make_plan
+from fedeeg_common.spreadsheets import from_cell, write_csv
+from fedeeg_common.study import Study
+
+FILE = "exact_results.csv"
+_COLUMNS = (
+    "train_sites",
+    "test_site",
+    "n_gram",
+    "channels",
+    "n_patients",
+    *metrics.METRICS,
+    "majority_accuracy",
+    "synthetic",
+)
+
+
+def exact_rows(study: Study, homes: Sequence[SiteHome]) -> Iterator[dict[str, object]]:
+    """As results.csv, but with no noise on the test metrics. They are not private."""
+    sizes = {mixture.name: len(mixture.sites) for mixture in make_plan(study).mixtures}
+    for home in homes:
+        file = home.study_folder(study.digest) / predictions.FILE
+        if not file.exists():
+            continue
+        table = pd.read_csv(file, converters={"train_sites": from_cell, "channels": str})
+        for (mixture, budget), rows in table.groupby(["train_sites", "channels"], sort=False):
+            columns = (rows["label"], rows["probability"], rows["decision"] > 0)
+            yield {
+                "train_sites": mixture,
+                "test_site": home.name,
+                "n_gram": sizes[str(mixture)],
+                "channels": budget,
+                "n_patients": len(rows),
+                **metrics.metrics(metrics.tally(*(column.to_numpy() for column in columns))),
+                "synthetic": study.synthetic,
+            }
+
+
+def write_exact_results(out: Path, study: Study, homes: Sequence[SiteHome]) -> None:
+    """For a private study, show the model's worth apart from the noise on its test."""
+    if study.private:
+        write_csv(out / FILE, _COLUMNS, exact_rows(study, homes))

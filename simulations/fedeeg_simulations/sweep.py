@@ -1,0 +1,113 @@
+"""Utility beside a membership-inference test, over a range of epsilon."""
+
+import math
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from fedeeg_client.custody.home import SiteHome
+from fedeeg_client.learning.scoring import score
+from fedeeg_client.learning.ward import Ward
+from fedeeg_client.preparing.loading import load_cohort
+from fedeeg_common import metrics
+from fedeeg_common.arrays import Floats, Ints
+from fedeeg_common.privacy.budget import study_cost
+from fedeeg_common.progress import Progress, Stage, silent
+from fedeeg_common.study import Study
+from fedeeg_server.checkpoints import Checkpoints
+from fedeeg_server.link import Link
+from fedeeg_server.protocol import Finished, greet, run_protocol
+from fedeeg_simulations.engines.local import local_grid
+from fedeeg_simulations.exact import exact_rows
+from fedeeg_simulations.simulation import open_homes
+
+COLUMNS = (
+    "epsilon", "seed", "auc", "balanced_accuracy", "n_patients", "attack_auc", "attack_auc_low",
+    "attack_auc_high", "attack_bound", "synthetic",
+)  # fmt: skip
+
+
+@contextmanager
+def _trial(study: Study, cache: Path) -> Iterator[tuple[Finished, list[SiteHome]]]:
+    """Run a study through the real apps, in homes that are then thrown away."""
+    with tempfile.TemporaryDirectory(dir=cache.parent, prefix=".trial-") as folder:
+        study, homes = open_homes(study, Path(folder), cache)
+        with local_grid([home.path for home in homes], workers=1) as grid:
+            link = Link(grid, study, dict(zip(study.names, grid.get_node_ids(), strict=True)))
+            greet(link, study, silent)
+            saved = Checkpoints(Path(folder, "checkpoint"))
+            yield run_protocol(link, study, saved, silent), homes
+
+
+def attack(losses: Floats, left_out_of: Ints) -> dict[str, float]:
+    """Guess which of two models trained on each patient, from their losses (n_patients, 2).
+
+    Taking one loss from the other cancels how hard the patient is, which makes this stronger than a
+    threshold on one model's loss. An AUC of 0.5 is chance.
+    """
+    lead = losses[:, 1] - losses[:, 0]
+    tally = metrics.tally(left_out_of, special.expit(lead), lead > 0)
+    low, high = metrics.intervals(tally)["auc"]
+    return {
+        "attack_auc": metrics.metrics(tally)["auc"],
+        "attack_auc_low": low,
+        "attack_auc_high": high,
+    }
+
+
+def membership(study: Study, cache: Path) -> dict[str, float]:
+    """Train on each half of every site's patients, under the study's privacy, and attack the pair."""
+    losses, folds = [], []
+    with _trial(study.changed(design="nested-cv", outer_folds=2), cache) as (finished, homes):
+        halves, representation = finished.consortium.study, study.recipe.representation
+        models = [
+            model.weights for mixture, model in finished.models.items() if mixture.outer is not None
+        ]
+        for home in homes:
+            cohort = load_cohort(
+                home.data, representation=representation, montage=study.montage, cache=cache
+            )
+            ward = Ward(halves, home.name, cohort, home.secret("folds"), finished.consortium.shared)
+            folds.append(ward.outer_folds)
+            for samples, label in zip(ward.people, ward.labels, strict=True):
+                pooled = [
+                    score(ward.loaded(weights), samples).probabilities.mean() for weights in models
+                ]
+                losses.append(-np.log(np.maximum(1 - np.abs(np.array(pooled) - label), 1e-12)))
+    return attack(np.array(losses), np.concatenate(folds))
+
+
+def sweep(
+    studies: Sequence[Study], cache: Path, progress: Progress = silent
+) -> list[dict[str, object]]:
+    """A row of `COLUMNS` for each study. Utility is from the sites' own predictions, all channels."""
+    rows = []
+    for site in studies[0].sites:
+        representation, montage = studies[0].recipe.representation, studies[0].montage
+        load_cohort(
+            Path(site.path or ""), representation=representation, montage=montage, cache=cache
+        )
+    with Stage(progress, "Studies", len(studies)) as stage:
+        for study in studies:
+            with _trial(study, cache) as (finished, homes):
+                exact = pd.DataFrame(exact_rows(finished.consortium.study, homes))
+            exact = exact[exact["channels"] == "all"]
+            bound = special.ndtr(math.sqrt(study_cost(study) / 2)) if study.private else 1.0
+            rows.append(
+                {
+                    "epsilon": study.privacy.epsilon,
+                    "seed": study.seed,
+                    **{name: exact[name].mean() for name in ("auc", "balanced_accuracy")},
+                    "n_patients": exact.groupby("test_site")["n_patients"].max().sum(),
+                    **membership(study, cache),
+                    "attack_bound": bound,
+                    "synthetic": study.synthetic,
+                }
+            )
+            stage.advance()
+    return rows

@@ -194,6 +194,16 @@ def test_a_damaged_edf_is_refused_by_name_and_cause(tmp_path, damage, cause):
         block(path)
 
 
+def test_a_brainvision_chain_is_bipolar_though_its_names_are_not(tmp_path):
+    path = write(tmp_path / "a.vhdr")
+    header = path.read_text()
+    for name, against in zip(NAMES, np.roll(NAMES, 1), strict=True):
+        header = header.replace(f"={name},,", f"={name},{against},")
+    path.write_text(header)
+    with pytest.raises(InputError, match="bipolar"):
+        block(path)
+
+
 def test_missing_parts_and_unsupported_formats_are_named(tmp_path):
     write(tmp_path / "a.vhdr").with_suffix(".eeg").unlink()
     write(tmp_path / "b.vhdr").unlink()

@@ -58,6 +58,14 @@ def test_ambiguous_labels_are_never_guessed_and_the_advice_settles_them(site, te
         assert labels_of(load(site)) == settled
 
 
+def test_a_stated_group_that_nobody_has_is_an_error_unless_it_is_stated_empty(site):
+    table = "id,group/1,PD/2,well/3,PD"
+    with pytest.raises(InputError, match=r"not the control of site.toml \(wel\)"):
+        load(with_table(site, table, "case = 'PD'\ncontrol = 'wel'"))
+    cohort = load(with_table(site, table, "case = 'Parkinson'\ncontrol = []"))
+    assert labels_of(cohort) == {"1": 1, "3": 1}
+
+
 def test_label_tables_must_agree_or_be_chosen(site):
     (site / "participants.tsv").write_text("participant_id\tgroup\n1\tPD\n2\tHC\n3\tPD\n")
     assert labels_of(load(site)) == CLEAN

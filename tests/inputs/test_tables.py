@@ -152,6 +152,12 @@ def test_features_are_sorted_unscaled_and_never_include_the_label(tmp_path, text
     np.testing.assert_allclose(second.samples, [[[0.6, 5]]])
 
 
+@pytest.mark.parametrize("cell", ["-1,234.5", "-1.234,5", "-1 234,5", "(1234.5)", "1234.5-"])
+def test_a_spreadsheets_ways_to_write_a_number_are_read(tmp_path, cell):
+    cohort = load(feature_site(tmp_path, f"id;channel;a\n1;Cz;{cell}\n"))
+    assert cohort.patients[0].blocks[0].samples.item() == -1234.5
+
+
 def test_repeated_rows_are_windows_and_a_bad_cell_costs_its_row(tmp_path):
     patient = load(feature_site(tmp_path, FEATURES + "1,O1,7,8\n1,Cz,#DIV/0!,1\n")).patients[0]
     assert patient.blocks[0].valid.tolist() == [[True, True], [False, True]]

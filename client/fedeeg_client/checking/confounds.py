@@ -57,7 +57,7 @@ def find_confounds(people: Sequence[Sequence[Finding]], montage: Sequence[str]) 
     by_electrode = {
         name: np.array([i in own for own in channels]) for i, name in enumerate(montage)
     }
-    seconds = [sum(f.outcome.duration_s or 0 for f in own) for own in people]
+    seconds = [sum(f.outcome.usable_s for f in own) for own in people]
     found = {
         "sampling rate": _uneven(by_rate, is_case),
         "channel set": _uneven(by_electrode, is_case),

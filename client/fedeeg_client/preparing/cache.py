@@ -84,7 +84,7 @@ def _cached(samples: Path) -> Outcome | None:
 
 
 def prepare_cached(path: Path, request: Request, cache: Path) -> tuple[Outcome, Path]:
-    """A recording's outcome and its file of samples. Raises `Unusable` if it does not open."""
+    """A recording's outcome and its file of samples. Raises `Unusable` if it cannot be read."""
     root = cache.absolute() / f"v{VERSION}"
     content, signal = _content_hash(path, root)
     samples = root / f"{_hash(content + repr(request))}.f32"

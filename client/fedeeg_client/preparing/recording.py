@@ -13,7 +13,7 @@ from fedeeg_client.preparing.stretches import Stretch, find_stretches
 from fedeeg_client.reading.caps import place_on_cap
 from fedeeg_client.reading.electrodes import match_channels, tidy, why_none
 from fedeeg_client.reading.formats import contained
-from fedeeg_client.reading.signals import Signal, Unusable
+from fedeeg_client.reading.signals import Signal, Unreadable, Unusable
 from fedeeg_client.reading.wording import in_site_toml
 from fedeeg_common.arrays import Bools
 from fedeeg_common.montage import CLASSIC
@@ -166,6 +166,8 @@ def prepare_signal(signal: Signal, request: Request, stream: BinaryIO | None) ->
     outcome = Outcome(sfreq=fastest, duration_s=signal.duration_s, notes=list(signal.notes))
     try:
         _prepare(signal, request, outcome, stream)
+    except Unreadable:
+        raise
     except Unusable as error:
         outcome.problem, outcome.usable_s = str(error), 0.0
     return outcome

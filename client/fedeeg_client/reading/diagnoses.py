@@ -105,7 +105,8 @@ def _read(table: Table, column: int, id_column: int, site: SiteFile) -> Diagnose
     values = [value for group in groups.values() for value in group]
 
     def stated(patterns: tuple[str, ...]) -> set[str]:
-        return {value for value in values if matches(value, tuple(map(_value, patterns)))}
+        exact = {value for value in values if matches(value, tuple(map(_value, patterns)))}
+        return exact or {value for one in patterns for value in groups.get(_meaning(one), [])}
 
     def spelt_otherwise(chosen: set[str], taken: set[str]) -> set[str]:
         same = [group for group in groups.values() if chosen.intersection(group)]
@@ -114,27 +115,30 @@ def _read(table: Table, column: int, id_column: int, site: SiteFile) -> Diagnose
     cases, controls = stated(site.case), stated(site.control)
     if both := cases & controls:
         raise InputError(f"site.toml makes {some(sorted(both))} both case and control. Choose one.")
-    if (site.case or site.control) and not cases | controls:
-        raise InputError(
-            f"{table.path}: column {table.header[column]} has {some(values)}, and none of them is "
-            "the case or control of site.toml. Correct those lines, or set label_column."
-        )
     cases, controls = spelt_otherwise(cases, controls), spelt_otherwise(controls, cases)
-    if not site.control:
+    said = site.model_fields_set
+    if "control" not in said:
         controls = set(groups.get("control", [])) - cases
     rest = {name: group for name, group in groups.items() if not {*group} & (cases | controls)}
-    if not site.case:
-        plain = controls or site.control or rest.keys() & _DISEASES
+    if "case" not in said:
+        plain = controls or "control" in said or rest.keys() & _DISEASES
         if len(rest) > 1 or not plain:
             raise _unsettled(table, column, groups)
         cases = set[str]().union(*rest.values())
-    elif rest and not controls and not site.control:
+    elif rest and not controls and "control" not in said:
         raise _unsettled(table, column, groups)
+    others = set(values) - cases - controls
+    for name, asked, found in (("case", site.case, cases), ("control", site.control, controls)):
+        if asked and others and not found:
+            raise InputError(
+                f"{table.path}: column {table.header[column]} has {some(values)}, but not the "
+                f"{name} of site.toml ({some(asked)}). Correct it, or write {name} = [] for none."
+            )
 
     def word(chosen: set[str], otherwise: str) -> str:
         """The site's own word, unless it could be someone's ID."""
         one = len(set(map(_meaning, chosen))) == 1 and column != id_column
-        return max(sorted(chosen), key=len) if one else otherwise
+        return max(sorted(chosen), key=len).rstrip(" .") if one else otherwise
 
     coded = dict.fromkeys(controls, 0) | dict.fromkeys(cases, 1)
     labels = [coded.get(_value(cell)) for cell in table.cells(column)]

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -70,6 +71,16 @@ def _check_decimal_mark(table: Table, columns: dict[str, list[str]]) -> None:
         )
 
 
+def _plain(cell: str) -> str:
+    """A number without a spreadsheet's brackets, trailing minus or unmistakable grouping."""
+    if _NUMBER.fullmatch(cell):
+        return cell
+    cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+    cell = re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", cell)
+    grouped = re.fullmatch(r"[+-]?\d{1,3}([ '.,])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", cell)
+    return cell.replace(grouped[1], "") if grouped and not _NUMBER.fullmatch(cell) else cell
+
+
 def _number(cell: str) -> float:
     value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
     return value if abs(value) < _LARGEST else math.nan
@@ -86,7 +97,7 @@ def read_features(path: Path, site: SiteFile) -> FeatureTable:
     columns: dict[str, list[str]] = {}
     ignored = []
     for i, name in enumerate(table.header):
-        key, cells = column_key(name), [cell.replace("\u2212", "-") for cell in table.cells(i)]
+        key, cells = column_key(name), [_plain(cell) for cell in table.cells(i)]
         if i in reserved or key in _COUNTERS or not any(map(_NUMBER.fullmatch, cells)):
             if i not in (person, channel) and (name or any(cells)):
                 ignored.append(name or f"column {i + 1}")

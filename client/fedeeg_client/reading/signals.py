@@ -20,6 +20,10 @@ class Unusable(InputError):
     """One recording cannot be used. The text has the cause and the remedy, but not its name."""
 
 
+class Unreadable(Unusable):
+    """Reading failed, perhaps only this once, so the failure is not to be remembered."""
+
+
 class Event(NamedTuple):
     """A marker, in seconds of stored signal."""
 

@@ -9,7 +9,7 @@ from fedeeg_client.reading.formats.edf import open_edf
 from fedeeg_client.reading.formats.eeglab import open_eeglab
 from fedeeg_client.reading.formats.storage import check_present
 from fedeeg_client.reading.formats.vendors import VENDOR_SUFFIXES, open_with_mne
-from fedeeg_client.reading.signals import EXPORT_AGAIN, Signal, Unusable
+from fedeeg_client.reading.signals import EXPORT_AGAIN, Signal, Unreadable, Unusable
 from fedeeg_common.errors import InputError
 
 _OPENERS = {
@@ -40,10 +40,12 @@ def contained() -> Iterator[None]:
     except InputError as error:
         raise Unusable(str(error).rstrip(".")) from None
     except PermissionError:
-        raise Unusable("permission to read it is denied. Make it readable") from None
+        raise Unreadable("permission to read it is denied. Make it readable") from None
+    except MemoryError:
+        raise Unreadable("it does not fit in memory. Export it as EDF or BrainVision") from None
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise Unusable(f"it is damaged or of another format ({cause}). {EXPORT_AGAIN}") from None
+        raise Unreadable(f"it is damaged or of another format ({cause}). {EXPORT_AGAIN}") from None
 
 
 def open_signal(path: Path) -> Signal:

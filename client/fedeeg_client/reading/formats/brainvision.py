@@ -4,6 +4,7 @@ They are read here, as MNE follows a renamed header to the wrong person's sample
 """
 
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,15 @@ def read_settings(path: Path) -> dict[str, str]:
 
 def _parts(line: str, n: int) -> list[str]:
     return [part.strip().replace(r"\1", ",") for part in (line + "," * n).split(",")[:n]]
+
+
+def _names(rows: list[list[str]]) -> list[str]:
+    """A channel recorded against another one, which is not the common reference, is bipolar."""
+    own, references = {row[0] for row in rows}, Counter(row[1] for row in rows)
+    return [
+        f"{name}-{against}" if against in own and 2 * references[against] <= len(rows) else name
+        for name, against, *_ in rows
+    ]
 
 
 def _markers(path: Path, sfreq: float) -> list[Event]:
@@ -103,7 +113,7 @@ def open_brainvision(path: Path) -> Signal:
     if any(f"ch{i + 1}" not in header for i in range(n)):
         raise Unusable(f"it is damaged: it lists fewer than its {n} channels. {EXPORT_AGAIN}")
     rows = [_parts(header[f"ch{i + 1}"], 4) for i in range(n)]
-    channels, scales = calibrated([row[0] for row in rows], [sfreq] * n, [row[3] for row in rows])
+    channels, scales = calibrated(_names(rows), [sfreq] * n, [row[3] for row in rows])
     gains = [float(row[2] or 1) * scale for row, scale in zip(rows, scales, strict=True)]
 
     bodies = storage.companions(path, header.get("datafile", ""), ".eeg", ".dat")

@@ -53,7 +53,7 @@ def assert_same_results(one, other):
 class Process:
     """A command in a process group of its own, with its output in a file."""
 
-    def __init__(self, command, log, home):
+    def __init__(self, command, log, environment):
         self._log = log
         with log.open("wb") as stream:
             self.popen = subprocess.Popen(
@@ -61,7 +61,7 @@ class Process:
                 stdin=subprocess.DEVNULL,
                 stdout=stream,
                 stderr=stream,
-                env={**os.environ, "HOME": str(home)},
+                env={**os.environ, **environment},
                 start_new_session=True,
             )
 
@@ -118,9 +118,9 @@ class Consortium:
             fedeeg("server", "admit", self.home, home / "request.json")
         return home
 
-    def launch(self, *command):
+    def launch(self, *command, **environment):
         log = self.folder / f"process-{next(self._numbers)}.log"
-        self._all.append(Process(command, log, self.user_home))
+        self._all.append(Process(command, log, {"HOME": str(self.user_home), **environment}))
         return self._all[-1]
 
     def spawn(self, *arguments):

@@ -204,11 +204,14 @@ def test_wait_limits_a_pause(consortium):
     assert "'west' is not connected" in consortium.run(study, "--wait", 0, status=1).err
 
 
-def test_sigterm_in_mid_study_leaves_no_process(consortium):
-    run = start_and_hold(consortium, consortium.propose(SITES, settings=LONG))
-    run.popen.terminate()
-    run.popen.send_signal(signal.SIGCONT)
-    assert run.wait() == 1
+def test_sigterm_in_mid_training_leaves_no_process(consortium):
+    study = consortium.propose(SITES, settings=["recipe.training.steps=100000"])
+    run = consortium.spawn("server", "run", consortium.home, study, "--out", study.with_suffix(""))
+    until(lambda: "Training" in study_status(consortium, study).get("stage", ""), "training")
+    site = psutil.Process(consortium.running["east"].popen.pid)
+    idle = site.cpu_times().user
+    until(lambda: site.cpu_times().user > idle + 1, "the site to be busy")
+    assert run.terminate() == 1
     assert "Run the same command to resume" in run.output
     for process in consortium.running.values():
         assert process.terminate() == 0

@@ -78,7 +78,7 @@ def diagnose(error: Exception, invitation: Invitation) -> Trouble:
     cause: BaseException | None = error
     while cause and not isinstance(cause, ssl.SSLCertVerificationError):
         cause = cause.__cause__ or cause.__context__
-    if cause:
+    if isinstance(cause, ssl.SSLCertVerificationError):
         return Trouble(
             "certificate",
             f"{who} showed a certificate that the invitation does not vouch for "

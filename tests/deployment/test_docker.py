@@ -1,0 +1,64 @@
+"""The compose demo's own commands, run outside containers with folders in place of volumes."""
+
+import os
+import sys
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+import yaml
+
+from tests.deployment.harness import DEADLINE, QUICK, fedeeg
+
+ROOT = Path(__file__).parents[2]
+SERVICES = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"]
+SITES = [name for name in SERVICES if name != "coordinator"]
+
+
+def mounts(service):
+    """The source of each volume, by where it is mounted."""
+    pairs = (volume.removesuffix(":ro").rsplit(":", 1) for volume in service["volumes"])
+    return {target: source for source, target in pairs}
+
+
+def test_data_is_read_only_and_no_site_sees_anothers_home():
+    for name in SITES:
+        assert f"{mounts(SERVICES[name])['/data']}:/data:ro" in SERVICES[name]["volumes"]
+    assert "/data" not in mounts(SERVICES["coordinator"])
+    assert len({mounts(service)["/state"] for service in SERVICES.values()}) == len(SERVICES)
+
+
+def test_the_images_context_holds_all_that_is_installed():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+    needed = {Path(package).parts[0] for package in packages} | {project["project"]["readme"]}
+    assert {f"!{name}" for name in needed} <= set((ROOT / ".dockerignore").read_text().split())
+
+
+def test_the_demos_commands_reach_results(founded, table_sites):
+    volumes, data, running = founded.folder / "volumes", iter(table_sites), []
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for service in SERVICES.values():
+        places = {target: volumes / source for target, source in mounts(service).items()}
+        places["/demo"] = ROOT / "docker" / mounts(service)["/demo"]
+        if "/data" in places:
+            places["/data"] = next(data)
+        for target in ("/state", "/post"):
+            places[target].mkdir(parents=True, exist_ok=True)
+        command = [
+            places[f"/{part.split('/')[1]}"].joinpath(*part.split("/")[2:])
+            if part.startswith("/")
+            else part
+            for part in service["entrypoint"] + service["command"]
+        ]
+        running.append(
+            founded.launch(*command, PATH=path, HOST="127.0.0.1", PORT=str(founded.port))
+        )
+    home, study = volumes / "coordinator" / "home", volumes / "post" / "study.toml"
+    running[0].says("Serving")
+    fedeeg("server", "propose", home, "--out", study, *(f"--set={each}" for each in QUICK))
+    for name in SITES:
+        fedeeg("client", "approve", volumes / name / "home", study, "--yes")
+    fedeeg("server", "run", home, study, "--out", volumes / "results", "--wait", DEADLINE)
+    assert set(pd.read_csv(volumes / "results" / "results.csv")["test_site"]) == set(SITES)
+    assert [process.terminate() for process in running] == [0] * len(SERVICES)

@@ -38,11 +38,12 @@ def workload(ward: Ward, plan: Plan | None = None) -> Samplewise:
             if training.epochs is not None:
                 steps = math.ceil(training.epochs * lengths[own].sum() / training.batch_size)
             trained += training.rounds * steps * training.batch_size
-        checked = np.minimum(lengths[members], _VALIDATION_SAMPLES).sum()
-        if training.checkpoint == "top4" and not ward.shared:
-            n_electrodes = ward.has_electrode[members].sum(1)
-            checked = (lengths[members] * (1 + np.minimum(4 / n_electrodes, 1))).sum()
-        scored += lengths[members].sum() + training.rounds * checked * (recipe.folds > 0)
+        n_checks, n_votes = training.rounds if recipe.folds else 0, 1
+        checked = np.minimum(lengths[members], _VALIDATION_SAMPLES)
+        if n_checks and training.checkpoint == "top4" and not ward.shared:
+            share = np.minimum(4 / ward.has_electrode[members].sum(1), 1)
+            checked, n_votes = lengths[members] * share, n_checks
+        scored += n_votes * lengths[members].sum() + n_checks * checked.sum()
     return Samplewise(float(trained), float(scored))
 
 

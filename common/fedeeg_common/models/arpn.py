@@ -91,8 +91,8 @@ class ARPN(Network):
         with torch.autocast("cpu", torch.bfloat16, enabled=fast):
             for block in self.blocks[:-1]:
                 x = block(x).relu_()
-            x = self.blocks[-1](x)
-        return x.float().sigmoid()
+            maps: Tensor = self.blocks[-1](x)
+        return maps.float().sigmoid()
 
     def embed(self, x: Tensor) -> Tensor:
         features: Tensor = self.dense(self.last_maps(x).flatten(1))

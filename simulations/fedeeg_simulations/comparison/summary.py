@@ -43,12 +43,8 @@ def _over_seeds(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     scores = [name for name in SCORES if name in rows]
     by_seed = rows.groupby([*keys, "seed"], sort=False)[["n_patients", *scores]].mean()
     grouped = by_seed.groupby(keys, sort=False)
-    parts = [
-        grouped.size().rename("n_seeds"),
-        grouped.mean(),
-        grouped[scores].std().add_suffix("_sd"),
-    ]
-    return pd.concat(parts, axis=1).reset_index()
+    means = grouped.mean().assign(n_seeds=grouped.size())
+    return means.join(grouped[scores].std().add_suffix("_sd")).reset_index()
 
 
 def _about(group: Group) -> dict[str, object]:

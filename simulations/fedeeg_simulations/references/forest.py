@@ -127,10 +127,8 @@ def grow(ward: Ward, x: Floats, owners: Ints) -> Grown:
 
 def _judge(grown: Grown, ward: Ward, rows: Sequence[Floats], mixture: Mixture) -> Predictions:
     pooled = np.zeros((len(RULES), len(CHANNEL_BUDGETS), len(rows)))
-    tested = np.arange(len(rows))
-    if mixture.outer is not None:
-        tested = np.flatnonzero(ward.outer_folds == mixture.outer)
-    if len(tested):
+    tested = [n for n in range(len(rows)) if mixture.outer in (None, ward.outer_folds[n])]
+    if tested:
         found = grown.probabilities(np.concatenate([rows[member] for member in tested]))
         ends = np.cumsum([len(rows[member]) for member in tested])
         for member, values in zip(tested, np.split(found, ends[:-1]), strict=True):

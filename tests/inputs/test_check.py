@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.inputs.archive import NAMES, make_site, noise, write
+from tests.inputs.archive import NAMES, follow_advice, make_site, noise, write
 
 LABELS = {f"P{i}": ["HC", "PD"][i % 2] for i in range(6)}
 
@@ -85,6 +85,17 @@ def test_a_confound_with_the_diagnosis_is_warned_of(check, site, kind, sfreq, n,
     assert f"confounded with {kind}" in warning
     record_otherwise([0, 2])
     assert check(site)["problems"] == []
+
+
+@pytest.mark.parametrize(
+    "pair", [("ses-1", "ses-2"), ("ses-on", "ses-off"), ("task-rest", "task-x")]
+)
+def test_mixed_sessions_or_tasks_are_warned_of_with_the_line_that_keeps_one(check, site, pair):
+    (site / "P1.edf").unlink()
+    for seed, entity in enumerate(pair, 20):
+        write(site / f"sub-P1_{entity}_eeg.edf", noise(seed))
+    follow_advice(site, check(site)["problems"][0])
+    assert [recording["usable"] for recording in check(site)["recordings"][-2:]].count(True) == 1
 
 
 def test_a_tiny_site_with_one_class_is_told_what_it_can_do(check, tmp_path):

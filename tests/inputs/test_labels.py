@@ -66,6 +66,14 @@ def test_a_stated_group_that_nobody_has_is_an_error_unless_it_is_stated_empty(si
     assert labels_of(cohort) == {"1": 1, "3": 1}
 
 
+def test_a_diagnosis_inside_the_ids_is_suggested_not_assumed(tmp_path):
+    site = make_site(tmp_path / "site", {"sub-pd3": "", "sub-hc1": ""})
+    with pytest.raises(InputError, match="plainly the diagnosis") as error:
+        load(site)
+    follow_advice(site, error.value)
+    assert labels_of(load(site)) == {"sub-hc1": 0, "sub-pd3": 1}
+
+
 def test_label_tables_must_agree_or_be_chosen(site):
     (site / "participants.tsv").write_text("participant_id\tgroup\n1\tPD\n2\tHC\n3\tPD\n")
     assert labels_of(load(site)) == CLEAN

@@ -55,6 +55,18 @@ def _groups(table: Table, column: int) -> dict[str, list[str]]:
     return groups
 
 
+def _example(table: Table, id_column: int) -> list[str]:
+    """Lines for site.toml: the right ones where IDs such as sub-pd3 hold the diagnosis."""
+    stems = sorted({re.sub(r"\d.*", "", fold(cell)) for cell in table.cells(id_column)})
+    patterns = {_meaning(stem.removeprefix("sub-")): stem + "*" for stem in stems}
+    if len(stems) == 2 and (control := patterns.pop("control", None)) and patterns:
+        column, case = table.header[id_column], patterns.popitem()[1]
+    else:
+        column, case, control = "COLUMN", "PD", "HC"
+    lines = {"label_column": column, "case": case, "control": control}
+    return [f"{setting} = {quoted(value)}" for setting, value in lines.items()]
+
+
 def _candidates(table: Table, id_column: int, site: SiteFile) -> list[int]:
     """The columns that could be the diagnosis, from the likeliest kind that the table has."""
     if site.label_column:
@@ -77,11 +89,10 @@ def _candidates(table: Table, id_column: int, site: SiteFile) -> list[int]:
     ]
     found = next(filter(None, kinds), None)
     if not found:
-        example = table.header[(partly or others or [id_column])[0]]
         raise InputError(
             f"{table.path} has no column that is plainly the diagnosis; it has "
             f"{some(table.header, 12)}. Name the column and its values "
-            + in_site_toml(f"label_column = {quoted(example)}", 'case = "PD"', 'control = "HC"')
+            + in_site_toml(*_example(table, id_column))
         )
     return found
 

@@ -46,7 +46,7 @@ def why_not_chosen(name: PurePath, person: str, roster: Roster, site: SiteFile) 
 
 
 def mixture_warnings(chosen: Sequence[tuple[PurePath, str]], roster: Roster) -> list[str]:
-    """Say when the chosen (recording, person) pairs mix tasks or states of medication."""
+    """Say when the chosen (recording, person) pairs mix tasks, sessions or states of medication."""
     warnings = []
     tasks = sorted({entities(name).get("task", "").lower() for name, _ in chosen} - {""})
     if len(tasks) > 1:
@@ -59,5 +59,13 @@ def mixture_warnings(chosen: Sequence[tuple[PurePath, str]], roster: Roster) -> 
         warnings.append(
             "Recordings made on and off medication are used together. To keep one kind, say so "
             + in_site_toml('medication = "on"')
+        )
+        return warnings
+    sessions = {(person, entities(name).get("ses", "")) for name, person in chosen}
+    if len(sessions) > len({person for person, _ in sessions}):
+        warnings.append(
+            "Some people have several sessions, and all are used. If they differ in medication, "
+            "set medication and medication_column; to keep one, say so "
+            + in_site_toml(f"session = {quoted(min(one for _, one in sessions if one))}")
         )
     return warnings

@@ -67,7 +67,7 @@ class Participation:
         people, n_features = self._profiled(ward), len(self.cohort.features)
         if isinstance(request, requests.Profile):
             network = ward.loaded(request.weights[0])
-            return portrait.portray(people, network, representation, n_features)
+            return portrait.portray(people, network, self.study.recipe, n_features)
         rows = (traits(p.patient, representation, table=n_features > 0) for p in people)
         return portrait.sketch(rows, request.scale, self.study.seed)
 

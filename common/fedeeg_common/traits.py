@@ -17,6 +17,8 @@ from fedeeg_common.settings import Settings
 
 BANDS = {"delta": 0.0, "theta": 4.0, "alpha": 8.0, "beta": 13.0, "gamma": 30.5}
 """Each band's lower edge in Hz."""
+MAP_LAYERS = {"compact": "first_maps", "arpn": "last_maps"}
+"""The models that Grad-CAM explains, each with its method that gives maps by frequency."""
 N_WAVES = 512
 """Random Fourier frequencies in a site's sketch. Each gives a cosine and a sine."""
 
@@ -83,8 +85,3 @@ def pool_portraits(portraits: Sequence[Portrait]) -> Baseline | None:
         within=(sums["scatter"] / count).tolist(),
         evidence=(sums["evidence"] / explained[:, None]).tolist() if explained.min() >= 1 else None,
     )
-
-
-def map_layer(network: type) -> str | None:
-    """The method that gives a network's frequency-resolved maps, if Grad-CAM knows it."""
-    return next((name for name in ("first_maps", "last_maps") if hasattr(network, name)), None)

@@ -65,8 +65,6 @@ class Profiles(Settings):
     """What the sites that sent a profile are like. Their sketches are not kept."""
 
     baseline: Baseline
-    grad_cam: bool
-    """Whether the baseline's evidence is Grad-CAM, or gradient times input."""
     sites: tuple[str, ...]
     counts: Numbers
     means: tuple[Numbers, ...]

@@ -5,8 +5,7 @@ import numpy as np
 from fedeeg_common.arrays import Floats
 from fedeeg_common.messages.replies import Portrait, Sketch
 from fedeeg_common.messages.requests import Compare, Profile
-from fedeeg_common.models import network_class
-from fedeeg_common.traits import map_layer, pool_portraits
+from fedeeg_common.traits import pool_portraits
 from fedeeg_server.consortium import Consortium
 from fedeeg_server.link import Asker
 from fedeeg_server.outcome import Profiles
@@ -38,10 +37,8 @@ def profile_sites(link: Asker, consortium: Consortium, weights: Floats) -> Profi
         sketches = link.ask([(site, compare) for site in portraits])
         if all(isinstance(s, Sketch) and s.count[0] > 1 for s in sketches):
             similarity = similarities([s for s in sketches if isinstance(s, Sketch)])
-    network = network_class(study.recipe, table=bool(consortium.features))
     return Profiles(
         baseline=baseline,
-        grad_cam=map_layer(network) is not None,
         sites=tuple(portraits),
         counts=[portrait.count[0] for portrait in portraits.values()],
         means=[(portrait.total / portrait.count).tolist() for portrait in portraits.values()],

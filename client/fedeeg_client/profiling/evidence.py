@@ -1,9 +1,4 @@
-"""How much of a model's logit comes from each frequency band, or each column of a table.
-
-A network with frequency-resolved maps gets element-wise Grad-CAM: each activation times its own
-gradient. Averaging the gradient over positions first, as the original does, would hide the band
-from a head that weighs frequencies differently. Any other network gets gradient times input.
-"""
+"""How much of a model's logit comes from each frequency band, or each column of a table."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,78 +11,85 @@ from fedeeg_client.learning.samples import Samples
 from fedeeg_client.profiling.sampling import some_samples
 from fedeeg_common.arrays import Floats
 from fedeeg_common.models.base import Network
-from fedeeg_common.representation import Representation
-from fedeeg_common.traits import BANDS, band_of, map_layer
+from fedeeg_common.recipes.schema import Recipe
+from fedeeg_common.traits import BANDS, MAP_LAYERS, band_of
+
+_PATH_STEPS = 8
 
 
 @contextmanager
-def _tapped(network: Network, layer: str) -> Iterator[list[Tensor]]:
-    """Collect what a method of the network returns, as leaves that take a gradient."""
-    method, outputs = getattr(network, layer), list[Tensor]()
-
-    def tap(x: Tensor) -> Tensor:
-        with torch.no_grad():
-            outputs.append(method(x).requires_grad_())
-        return outputs[-1].clone()
-
-    setattr(network, layer, tap)
+def _replaced(network: Network, layer: str, maps: Tensor) -> Iterator[None]:
+    """Make a method of the network give these maps."""
+    setattr(network, layer, lambda _: maps)
     try:
-        yield outputs
+        yield
     finally:
         delattr(network, layer)
 
 
-def _gradient(logits: Tensor, leaf: Tensor) -> Tensor:
-    return torch.autograd.grad(logits.mean(), leaf)[0].double()
-
-
-def _by_band(values: Tensor, frequencies: Floats) -> Floats:
-    return np.bincount(band_of(frequencies), values.detach().cpu().numpy(), len(BANDS))
-
-
 def _grad_cam(network: Network, layer: str, x: Tensor, channel: Tensor) -> Floats:
-    with _tapped(network, layer) as outputs:
-        logits = network(x, channel)
-    product = _gradient(logits, outputs[0]) * outputs[0]
+    """Each activation's distance from that of a blank input, times its mean gradient on the way.
+
+    Plain Grad-CAM fails here twice. Averaging the gradient over positions hides the band from a
+    head that weighs frequencies differently; and before a normalising layer, activation times
+    gradient sums to zero. These values sum to the logit, less that of the blank input.
+    """
+    with torch.no_grad():
+        blank = getattr(network, layer)(torch.zeros_like(x[:1]))
+        distance = getattr(network, layer)(x) - blank
+    gradient = torch.zeros_like(distance)
+    for step in range(_PATH_STEPS):
+        maps = (blank + (step + 0.5) / _PATH_STEPS * distance).requires_grad_()
+        with _replaced(network, layer, maps):
+            gradient += torch.autograd.grad(network(x, channel).mean(), maps)[0]
+    product = (gradient * distance).double().cpu().numpy() / _PATH_STEPS
     if layer == "first_maps":
-        return _by_band(product.sum((0, 2)), 1.0 + 2 * np.arange(product.shape[1]))
-    n_rows = product.shape[2]
-    centres = (np.arange(n_rows) + 0.5) * network.shape.sfreq / 2 / n_rows
-    return _by_band(product.sum((0, 1, 3)), centres)
-
-
-def _input_gradient(network: Network, x: Tensor, channel: Tensor, kind: str) -> Floats:
-    gradient = _gradient(network(x.requires_grad_().clone(), channel), x)
-    x, sfreq = x.detach().double(), network.shape.sfreq
-    if kind == "table":
-        product = gradient * (x - getattr(network, "centre", 0))
-        return product.reshape(-1, x.shape[-1]).sum(0).cpu().numpy()
-    if kind == "waveform":
-        # By Parseval, this divides the sum over time among the frequencies.
-        n_times = x.shape[-1]
-        product = (torch.fft.fft(gradient).conj() * torch.fft.fft(x)).real / n_times
-        frequencies = np.abs(np.fft.fftfreq(n_times, 1 / sfreq))
-    elif kind == "paper":
-        product, frequencies = (gradient * x).sum(-1), np.arange(1, 129) * sfreq / 256
+        values = product.sum((0, 2))
+        centres = 1.0 + 2 * np.arange(len(values))
     else:
-        product, frequencies = gradient * x, np.arange(1.0, x.shape[-1] + 1)
-    return _by_band(product.reshape(-1, len(frequencies)).sum(0), frequencies)
+        values = product.sum((0, 1, 3))
+        centres = (np.arange(len(values)) + 0.5) / len(values) * network.shape.sfreq / 2
+    return np.bincount(band_of(centres), values, len(BANDS))
 
 
-def evidence(
-    network: Network, samples: Samples, representation: Representation, *, table: bool
-) -> Floats | None:
-    """A patient's evidence for being a case, in logits. None if the network has no gradient."""
+def _occlusion(network: Network, kind: str, x: Tensor, channel: Tensor) -> Floats:
+    """How far the logit falls when a band is blanked. It asks nothing of the network."""
+    sfreq, length = network.shape.sfreq, x.shape[-1]
+    frequencies = np.arange(1.0, length + 1)
+    if kind == "waveform":
+        frequencies = np.fft.rfftfreq(length, 1 / sfreq)
+    elif kind == "paper":
+        frequencies = np.arange(1, 129)[:, None] * sfreq / 256
+    bands, found = band_of(frequencies), np.zeros(len(BANDS))
+    with torch.inference_mode():
+        whole = network(x.clone(), channel).mean()
+        for band in np.unique(bands):
+            kept = torch.from_numpy(bands != band).to(x.device)
+            rest = (
+                torch.fft.irfft(torch.fft.rfft(x) * kept, length)
+                if kind == "waveform"
+                else x * kept
+            )
+            found[band] = float(whole - network(rest, channel).mean())
+    return found
+
+
+def _terms(network: Network, x: Tensor, channel: Tensor) -> Floats:
+    """A linear model's weight for each column, times its distance from the training mean."""
+    (weights,) = torch.autograd.grad(network(x.requires_grad_(), channel).mean(), x)
+    terms = weights * (x.detach() - network.get_buffer("centre"))
+    return terms.double().sum(0).cpu().numpy()
+
+
+def evidence(network: Network, samples: Samples, recipe: Recipe, *, table: bool) -> Floats:
+    """A patient's evidence for being a case, in logits. An overflow counts as none."""
     device = next(network.parameters()).device
     x, channel = (torch.from_numpy(values).to(device) for values in some_samples(samples))
-    layer = map_layer(type(network))
-    try:
-        with torch.enable_grad():  # type: ignore[no-untyped-call]
-            if layer:
-                found = _grad_cam(network, layer, x, channel.long())
-            else:
-                kind = "table" if table else representation.kind
-                found = _input_gradient(network, x, channel.long(), kind)
-    except RuntimeError:
-        return None
-    return found if np.isfinite(found).all() else None
+    with torch.set_grad_enabled(True):
+        if table:
+            found = _terms(network, x, channel.long())
+        elif layer := MAP_LAYERS.get(recipe.model):
+            found = _grad_cam(network, layer, x, channel.long())
+        else:
+            found = _occlusion(network, recipe.representation.kind, x, channel.long())
+    return np.nan_to_num(found, posinf=0, neginf=0)

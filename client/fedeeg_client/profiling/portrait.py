@@ -10,7 +10,7 @@ from fedeeg_client.profiling.sampling import traits
 from fedeeg_common.arrays import Floats
 from fedeeg_common.messages.replies import Portrait, Sketch
 from fedeeg_common.models.base import Network
-from fedeeg_common.representation import Representation
+from fedeeg_common.recipes.schema import Recipe
 from fedeeg_common.seeds import generator
 from fedeeg_common.traits import BANDS, N_WAVES, count_traits
 
@@ -19,10 +19,10 @@ FEWEST_PATIENTS, FEWEST_IN_CLASS = 5, 3
 
 
 def portray(
-    people: Sequence[Samples], network: Network, representation: Representation, n_features: int
+    people: Sequence[Samples], network: Network, recipe: Recipe, n_features: int
 ) -> Portrait:
     """The moments of the patients' traits, and each class's evidence. No people gives zeros."""
-    table = n_features > 0
+    table, representation = n_features > 0, recipe.representation
     total, squares, scatter = np.zeros((3, count_traits(representation, n_features)))
     found, explained = np.zeros((2, n_features or len(BANDS))), np.zeros(2)
     for samples in people:
@@ -30,9 +30,8 @@ def portray(
         total += rows.mean(0)
         squares += rows.mean(0) ** 2
         scatter += rows.var(0)
-        if (own := evidence(network, samples, representation, table=table)) is not None:
-            found[samples.patient.label] += own
-            explained[samples.patient.label] += 1
+        found[samples.patient.label] += evidence(network, samples, recipe, table=table)
+        explained[samples.patient.label] += 1
     few = explained < FEWEST_IN_CLASS
     found[few], explained[few] = 0, 0
     return Portrait(

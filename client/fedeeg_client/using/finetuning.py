@@ -156,7 +156,7 @@ def finetune_site(
         options = options.model_copy(update={"folds": min(options.folds, len(people))})
         with Stage(progress, "Cross-validating", options.folds + 1) as stage:
             adapted, changes = _adapt(model, people, labels, options, stage)
-        own = pool_portraits([portray(people, adapted.network, representation, len(card.features))])
+        own = pool_portraits([portray(people, adapted.network, card.recipe, len(card.features))])
     unread = len(cohort.patients) - len(people)
     record = Finetuned(
         site=name,

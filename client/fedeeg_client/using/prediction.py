@@ -62,9 +62,7 @@ def model_notes(card: Card) -> Iterator[str]:
 def _explanation(model: Model, patient: Patient) -> dict[str, float]:
     """Measured from halfway between the training classes, where the card knows them."""
     card, table = model.card, bool(model.card.features)
-    own = evidence(model.network, model.samples(patient), card.recipe.representation, table=table)
-    if own is None:
-        return {}
+    own = evidence(model.network, model.samples(patient), card.recipe, table=table)
     if card.baselines and card.baselines[-1].evidence:
         own = own - np.mean(card.baselines[-1].evidence, 0)
     pairs = zip(card.parts, own.tolist(), strict=True)

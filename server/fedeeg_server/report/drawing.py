@@ -51,7 +51,7 @@ def legend(axes: "Axes", entries: Sequence[tuple[Any, str]]) -> None:
     """Name some artists below the plot, unless they are too many to tell apart."""
     if 0 < len(entries) <= len(COLOURS):
         labels = [short(label, 24) for _, label in entries]
-        columns = max(48 // (max(map(len, labels)) + 6), 1)
+        columns = max(56 // (max(map(len, labels)) + 5), 1)
         handles = [handle for handle, _ in entries]
         axes.figure.legend(handles, labels, loc="outside lower center", ncols=columns)
 

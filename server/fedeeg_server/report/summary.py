@@ -45,10 +45,10 @@ def _verdict(auc: Estimate, accuracy: Estimate, majority: float) -> str:
         ranking = "It ranks cases above controls worse than chance."
     else:
         ranking = "Its ranking of cases and controls cannot be told from chance."
-    how = "are not clearly better than"
+    how = "not clearly more"
     if accuracy.low > majority or accuracy.high < majority:
-        how = "beat" if accuracy.low > majority else "are worse than"
-    return f"{ranking} Its decisions {how} always guessing a site's larger class."
+        how = "more" if accuracy.low > majority else "less"
+    return f"{ranking} It is {how} accurate than guessing each site's larger class."
 
 
 def _worst(found: Findings) -> Fact:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from fedeeg_common.traits import BANDS
+from fedeeg_common.traits import BANDS, MAP_LAYERS
 from fedeeg_server.report import drawing
 from fedeeg_server.report.blocks import Block, Figure, Table, Text
 from fedeeg_server.report.findings import Findings
@@ -22,7 +22,7 @@ def _evidence(found: Findings) -> Iterator[Block]:
     profiles, features = found.outcome.profiles, found.outcome.features
     unit = "feature" if features else "frequency band"
     if profiles is None or profiles.baseline.evidence is None:
-        why = "no site has three cases, or three controls, that the model has a gradient for"
+        why = "no site that sent a profile has three cases, or none has three controls"
         why = why if profiles else found.why_no_profiles
         yield Text(f"The evidence by {unit} is missing: {why}.", missing=True)
         return
@@ -45,10 +45,11 @@ def _evidence(found: Findings) -> Iterator[Block]:
         axes.locator_params(axis="x", nbins=5)
         axes.set_xlabel("Cases less controls, in logits")
 
-    method = "Element-wise Grad-CAM" if profiles.grad_cam else "Gradient times input"
+    method = "Integrated Grad-CAM" if found.study.recipe.model in MAP_LAYERS else "Band occlusion"
+    method = "Weight times feature" if features else method
     caption = (
-        f"{method} of the all-sites model on {profiles.baseline.n_patients} of its training "
-        f"patients. A longer blue bar does more to tell cases from controls. "
+        f"{method}, for the all-sites model on its own training patients. "
+        "A longer blue bar does more to tell cases from controls. "
     )
     caption += (
         "Related features can take large values that cancel."

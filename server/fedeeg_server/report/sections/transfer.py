@@ -111,7 +111,7 @@ def _scaling(found: Findings) -> Iterator[Block]:
         return
 
     def draw(figure: "FigureBase") -> None:
-        grid, shown = figure.subplots(2, 2, sharex=True, sharey=True), {}
+        grid, shown = figure.subplots(2, 2, sharex=True), {}
         for axes, metric in zip(grid.flat, _PLOTTED, strict=True):
             for budget, hue in (("all", drawing.BLUE), ("4", drawing.ORANGE)):
                 if line := lines.get((budget, metric)):
@@ -122,7 +122,8 @@ def _scaling(found: Findings) -> Iterator[Block]:
                     axes.fill_between(along, low, high, color=hue, alpha=0.2, lw=0)
                     label = "all electrodes" if budget == "all" else "best 4"
                     (shown[label],) = axes.plot(along, middle, color=hue)
-            axes.set(title=METRIC_NAMES[metric], ylim=(-0.03, 1.03), yticks=(0, 0.5, 1))
+            axes.set_title(METRIC_NAMES[metric])
+            axes.locator_params(nbins=3)
         for axes in grid[1]:
             axes.set_xlabel("Training patients")
         drawing.legend(grid[0, 0], [(handle, label) for label, handle in shown.items()])

@@ -14,6 +14,7 @@ from fedeeg_client.custody.home import SiteHome
 from fedeeg_client.custody.ledger import Answer
 from fedeeg_client.custody.refusal import RefusedError
 from fedeeg_client.custody.scope import Scope
+from fedeeg_client.custody.statement import ledger_problems
 from fedeeg_client.participation import Participation
 from fedeeg_client.predictions import publish_predictions
 from fedeeg_client.preparing.loading import load_cohort
@@ -140,6 +141,8 @@ class Gate:
             raise RefusedError(
                 "policy", f"the site has fewer than min_patients = {policy.min_patients}"
             )
+        if (study.private or study.privacy.secure) and (problems := ledger_problems(home)):
+            raise InputError(f"{home.ledger.path}: {problems[0]}. Restore the latest ledger.")
         cost = study_cost(study) if study.private else None
         home.ledger.begin(digest, cohort.fingerprint, cost, consent.lifetime_cost(policy))
         part = Participation(

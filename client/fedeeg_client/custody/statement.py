@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-from fedeeg_client.custody.audit_log import Entry, verify
+from fedeeg_client.custody.audit_log import Entry, Verified, verify
 from fedeeg_client.custody.consent import lifetime_cost
 from fedeeg_client.custody.home import SiteHome
 from fedeeg_client.custody.ledger import Account
@@ -117,11 +117,21 @@ def _reconciled(
     return accounts
 
 
+def ledger_problems(home: SiteHome) -> list[str]:
+    """Whether the ledger has forgotten what the log shows, as after restoring an old backup."""
+    problems: list[str] = []
+    _reconciled(home, _logged(list(_releases(_verified(home).entries))), problems)
+    return problems
+
+
+def _verified(home: SiteHome) -> Verified:
+    key = Ed25519PublicKey.from_public_bytes(bytes.fromhex(home.identity.signing_key))
+    return verify(home.path, key)
+
+
 def statement(home: SiteHome) -> Statement:
     """Verify a home's log and sum it up. It reads no secret key and writes nothing."""
-    log = verify(
-        home.path, Ed25519PublicKey.from_public_bytes(bytes.fromhex(home.identity.signing_key))
-    )
+    log = _verified(home)
     releases, policy = list(_releases(log.entries)), home.policy()
     accounts = _reconciled(home, _logged(releases), log.problems)
     approvals = {entry["study"]: entry for entry in log.entries if entry["event"] == "approved"}

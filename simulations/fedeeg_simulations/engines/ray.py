@@ -60,7 +60,7 @@ class _Stoppable(BaseGrid):
 
 
 @contextmanager
-def _offline_ray(address: str) -> Iterator[None]:
+def offline_ray(address: str) -> Iterator[None]:
     """Ray asks cloud metadata services unless its HOME has a bootstrap file, and looks up a route
     to a public address unless it is told that it is alone."""
     flower = logging.getLogger("flwr")
@@ -97,7 +97,7 @@ def run_apps(
         done.set()
 
     init = {"address": address, "log_to_driver": False, "logging_level": "ERROR"}
-    with _offline_ray(address), one_thread():
+    with offline_ray(address), one_thread():
         try:
             run_simulation(
                 server,

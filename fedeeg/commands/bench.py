@@ -1,0 +1,52 @@
+"""`fedeeg bench`."""
+
+import json
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedeeg.commands import _display, _options
+
+
+def bench(
+    as_json: _options.Json = False,
+    repeats: Annotated[int, typer.Option(min=1, max=99, help="Timings behind each median.")] = 3,
+) -> None:
+    """Measure speed against plain baselines on synthetic data. It takes a few minutes."""
+    from fedeeg_common.progress import Stage
+    from fedeeg_simulations.benchmarks import paper_model, preparation, study
+
+    ratios = []
+    with (
+        tempfile.TemporaryDirectory(prefix="fedeeg-bench-") as folder,
+        _display.progress_bars() as progress,
+        Stage(progress, "Benchmarks", 4) as stage,
+    ):
+        ratios.append(preparation.measure(Path(folder, "preparation"), repeats))
+        stage.advance()
+        ratios.append(paper_model.measure(repeats))
+        stage.advance()
+        for ratio in study.measure(Path(folder, "study"), repeats):
+            ratios.append(ratio)
+            stage.advance()
+    if "study" not in {ratio.name for ratio in ratios}:
+        note = "`study` was not measured: stock Flower needs Ray. Install it: pip install '.[ray]'"
+        _display.console(stderr=True).print(note)
+    if as_json:
+        print(json.dumps({ratio.name: round(ratio.value, 2) for ratio in ratios}))
+        return
+    table = _display.table(
+        "Name", "Work", "fedeeg (s)", "Baseline (s)", "Ratio", "Target", text_columns=2
+    )
+    for r in ratios:
+        table.add_row(
+            r.name, r.work, *(f"{x:.2f}" for x in (r.ours, r.baseline, r.value)), f"{r.target:g}"
+        )
+    _display.console().print(f"Medians of {repeats}, on synthetic data.", table)
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
+    app.command()(bench)

@@ -1,0 +1,1 @@
+"""Speed ratios, each against a baseline that does the same work in the same run."""

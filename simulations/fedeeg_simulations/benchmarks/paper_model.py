@@ -1,0 +1,38 @@
+"""ARP-N's training step, against the same layers in plain float32 PyTorch."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from fedeeg_common.models import build_network
+from fedeeg_common.recipes import default_recipe
+from fedeeg_simulations.benchmarks.timing import Ratio, side_by_side
+from fedeeg_simulations.engines.local import one_thread
+
+_BATCH = 8
+
+
+def measure(repeats: int) -> Ratio:
+    """One step of each, on one core, as a site's process takes it."""
+    recipe = default_recipe("paper", private=False)
+    x, channel = torch.rand(_BATCH, *recipe.representation.shape), torch.zeros(_BATCH).long()
+    label: Tensor = torch.arange(_BATCH).float() % 2
+
+    def stepper(*, fast: bool) -> Callable[[], None]:
+        variant = recipe.model_copy(update={"options": {"fast": fast}})
+        network = build_network(variant, n_electrodes=1).cpu().train()
+        optimizer = torch.optim.Adamax(network.parameters(), recipe.training.learning_rate)
+
+        def step() -> None:
+            optimizer.zero_grad()
+            torch.autograd.backward(
+                nn.functional.binary_cross_entropy_with_logits(network(x, channel), label)
+            )
+            optimizer.step()
+
+        return step
+
+    with one_thread():
+        times = side_by_side(stepper(fast=True), stepper(fast=False), repeats)
+    return Ratio("paper_model", 2, *times, f"one training step on {_BATCH} images of 128 x 256")

@@ -1,0 +1,182 @@
+"""Removing one patient moves each un-noised release by no more than its stated bound."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from fedeeg_client.custody.preview import replies_by_kind
+from fedeeg_client.participation import Participation
+from fedeeg_client.private import dp_sgd
+from fedeeg_client.private.noise import Noise, standard_normal
+from fedeeg_common.errors import InputError
+from fedeeg_common.messages import requests
+from fedeeg_common.messages.item import Array
+from fedeeg_common.messages.replies import Description, Release, Reply
+from fedeeg_common.models.weights import get_weights
+from fedeeg_common.plan import make_plan
+from fedeeg_common.privacy.budget import histogram_noise
+from tests.patients import make_cohort, make_study, make_ward
+
+LABELS = [0, 1, 1, 0, 1, 1, 0, 1]
+WINDOWS = [1, 3000, 2, 2, 5, 2, 40, 2]
+GAINS = [1, 1, 1e6, 1e30, 1, 0, 1, 1]
+KINDS = ("describe", "summarise", "train", "vote", "test")
+
+
+class Recorder(Noise):
+    """Adds nothing, and keeps what it was given."""
+
+    def __init__(self):
+        super().__init__(1.0)
+        self.totals, self.bounds = [], []
+
+    def add(self, total, *, sensitivity):
+        self.totals.append(total.copy())
+        self.bounds.append(sensitivity)
+        return total
+
+
+def request_of(kind, study, cohort):
+    plan, size = make_plan(study), len(get_weights(make_ward(study, cohort).network))
+    tested = next(e.mixtures for e in plan.evaluations if e.site == "a")
+    n_models = len(tested) if kind == "test" else study.recipe.folds + 1
+    weights = np.random.default_rng(1).uniform(0.05, 0.3, (n_models, size)).astype("f4")
+    weights[:, : size // 2 : 2] *= -1
+    about = {"weights": weights, "mixture": plan.mixtures[0], "round": 0}
+    if kind == "test":
+        rankings = np.tile(np.arange(65), (n_models, 1))
+        return requests.Test(
+            weights=weights,
+            mixtures=tested,
+            rankings=rankings,
+            thresholds=np.full((n_models, 6), 0.5),
+        )
+    return {
+        "describe": requests.Describe(),
+        "summarise": requests.Summarise(outer=plan.mixtures[0].outer),
+        "train": requests.Train(**about, learning_rate=0.1),
+        "vote": requests.Vote(**about),
+    }[kind]
+
+
+RELEASED = Description(
+    counts=np.array([3.0, 9.0]), class_names=("a", "b"), features=(), electrodes=np.ones(65)
+)
+
+
+def noised(study, cohort, request, noise, folder):
+    return Participation(study, "a", cohort, b"secret", folder).noised(
+        request, noise, lambda: RELEASED
+    )
+
+
+@pytest.mark.parametrize(
+    "flags", [{}, {"design": "nested-cv", "outer_folds": 3, "recipe": {"folds": 2}}]
+)
+@pytest.mark.parametrize(
+    ("kind", "table"), [(k, t) for k in KINDS for t in (True, False) if t or k != "summarise"]
+)
+def test_one_patient_moves_a_release_by_at_most_its_bound(kind, table, flags, tmp_path):
+    study = make_study(privacy={"epsilon": 3}, **flags)
+    cohort = make_cohort(LABELS, WINDOWS, table=table, gains=GAINS)
+    request, whole, moves = request_of(kind, study, cohort), Recorder(), []
+    reply = noised(study, cohort, request, whole, tmp_path)
+    for gone in range(len(LABELS)):
+        fewer, less = (
+            Recorder(),
+            replace(cohort, patients=cohort.patients[:gone] + cohort.patients[gone + 1 :]),
+        )
+        other = noised(study, less, request, fewer, tmp_path)
+        assert fewer.bounds == whole.bounds
+        pairs = zip(whole.totals, fewer.totals, whole.bounds, strict=True)
+        moves += [np.linalg.norm(a - b) / bound for a, b, bound in pairs]
+        for name, release in reply.releases().items():
+            if release.under_dp in ("derived", "public", "withheld"):
+                np.testing.assert_array_equal(getattr(reply, name), getattr(other, name))
+    assert 0.7 < max(moves) <= 1 + 1e-5
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_noised_field_depends_on_the_data_only_through_the_noised_sum(kind, tmp_path):
+    class Blind(Noise):
+        def add(self, total, *, sensitivity):
+            return np.ones(total.shape)
+
+    study = make_study(privacy={"epsilon": 3}, recipe={"training": {"steps": 2}})
+    cohorts = make_cohort(LABELS, table=True), make_cohort([1, 0, 0], table=True, gains=[3, 4, 5])
+    request = request_of(kind, study, cohorts[0])
+    first, second = (
+        noised(study, cohort, request, Blind(1), tmp_path).encode() for cohort in cohorts
+    )
+    assert first == second
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_noise_in_a_reply_has_the_stated_scale(kind, tmp_path):
+    study, cohort = make_study(privacy={"epsilon": 3}), make_cohort(LABELS, table=True)
+    request, part = (
+        request_of(kind, study, cohort),
+        Participation(study, "a", cohort, b"secret", tmp_path),
+    )
+    exact = part.noised(request, Recorder(), lambda: RELEASED)
+    (name,) = (n for n, r in exact.releases().items() if r.under_dp in ("gaussian", "dp-sgd"))
+    errors = []
+    for _ in range(1200 // getattr(exact, name).size + 1):
+        reply, charge = part.answer(request, lambda: RELEASED)
+        scale = charge.noise_multiplier * charge.sensitivity
+        if kind == "train":
+            error = (reply.change - exact.change)[0, :4] / (scale * request.learning_rate)
+        elif kind == "test":
+            error = (reply.histogram - exact.histogram).T / histogram_noise(study, "a", table=True)
+        else:
+            error = (getattr(reply, name) - getattr(exact, name)) / scale
+        errors.append(error.ravel())
+    assert charge.count == 1
+    assert np.std(errors) == pytest.approx(1, abs=0.16)
+
+
+def test_every_kind_of_request_is_tested_here_or_sends_nothing_under_dp():
+    for kind, reply in replies_by_kind().items():
+        allowed = {"public"} if kind == "hello" else {"withheld"}
+        assert kind in KINDS or {r.under_dp for r in reply.releases().values()} == allowed
+
+
+def test_a_field_with_no_declared_mechanism_cannot_be_defined():
+    with pytest.raises(TypeError, match="ages must declare"):
+
+        class Leaky(Reply):
+            count: Annotated[Array, Release("patients", "gaussian", (1,))]
+            ages: Array
+
+
+def test_noise_is_normal_and_no_seed_repeats_it():
+    draws = []
+    for _ in range(2):
+        torch.manual_seed(0)
+        np.random.seed(0)  # noqa: NPY002
+        draws.append(standard_normal((50_000,)))
+    assert stats.kstest(draws[0], "norm").pvalue > 1e-6
+    assert abs(np.corrcoef(draws)[0, 1]) < 0.03
+
+
+def test_a_patients_gradient_is_that_of_their_mean_loss():
+    study = make_study(privacy={"epsilon": 3}, recipe={"training": {"batch_size": 12}})
+    ward = make_ward(study, make_cohort(LABELS))
+    network = ward.loaded(request_of("train", study, ward.cohort).weights[0])
+    rows = dp_sgd.patient_gradients(ward, network, np.arange(len(LABELS)))
+    for row, samples, label in zip(rows, ward.people, LABELS, strict=True):
+        logits = network(*map(torch.from_numpy, samples.take(np.arange(12))))
+        loss = torch.nn.BCEWithLogitsLoss()(logits, torch.full_like(logits, label))
+        wanted = torch.cat(
+            [g.flatten() for g in torch.autograd.grad(loss, list(network.parameters()))]
+        )
+        torch.testing.assert_close(row, wanted, atol=1e-4, rtol=1e-3)
+
+
+def test_a_network_that_mixes_patients_is_refused():
+    with pytest.raises(InputError, match="BatchNorm"):
+        dp_sgd.check_network(torch.nn.Sequential(torch.nn.BatchNorm1d(3)))

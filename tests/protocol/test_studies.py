@@ -1,0 +1,90 @@
+"""Plans and study files."""
+
+from collections import Counter
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fedeeg_common.errors import InputError
+from fedeeg_common.plan import make_plan
+from fedeeg_common.study_file import parse_settings, read_study, resolve_study, write_study
+from tests.federation import run
+from tests.patients import make_study
+from tests.sites import write_table_site
+
+BRIEF = {"folds": 0, "training": {"rounds": 1, "steps": 3}}
+
+
+def test_five_sites_give_75_evaluations_from_30_mixtures_each_trained_once(tmp_path):
+    sites = [write_table_site(tmp_path / name, cases=4, controls=4) for name in "abcde"]
+    found = run(sites, tmp_path / "out", design="n-gram", recipe=BRIEF)
+    rows = found.results.query("channels == 'all'")
+    assert (len(rows), rows["train_sites"].nunique()) == (75, 30)
+    assert not any(row.test_site in row.train_sites for row in rows.itertuples())
+    trained = Counter((site, r.mixture) for site, r, _ in found.link.seen if r.kind == "train")
+    assert set(trained.values()) == {1}
+    assert len({mixture for _, mixture in trained}) == 31
+
+
+def test_fifty_sites_run_leave_one_site_out(tmp_path):
+    sites = [write_table_site(tmp_path / f"s{n:02}", cases=3, controls=3) for n in range(50)]
+    found = run(sites, tmp_path / "out", recipe={"folds": 0, "training": {"rounds": 1, "steps": 1}})
+    rows = found.results.query("channels == 'all'")
+    assert rows["test_site"].nunique() == len(rows) == 50
+    assert set(rows["n_gram"]) == {49}
+
+
+@given(st.integers(2, 30), st.integers(30, 200), st.integers(0, 9))
+def test_a_large_n_gram_takes_a_seeded_sample_of_every_level(n_sites, most, seed):
+    study = make_study(
+        [f"s{n}" for n in range(n_sites)], design="n-gram", max_mixtures=most, seed=seed
+    )
+    plan = make_plan(study)
+    assert plan == make_plan(study)
+    assert len(set(plan.mixtures)) - 1 == min(most, 2**n_sites - 2)
+    assert plan.sampled == (most < 2**n_sites - 2)
+    assert {len(mixture.sites) for mixture in plan.mixtures} == set(range(1, n_sites + 1))
+
+
+@given(
+    st.sampled_from([None, 0.5, 3.0]),
+    st.booleans(),
+    st.integers(0, 2**62),
+    st.text("a\"=é' ", min_size=1, max_size=8),
+)
+def test_a_written_study_reads_back_the_same(tmp_path_factory, epsilon, secure, seed, name):
+    study = make_study([name, "other"], seed=seed, privacy={"epsilon": epsilon, "secure": secure})
+    file = tmp_path_factory.mktemp("study") / "study.toml"
+    write_study(file, study)
+    assert read_study(file).digest == resolve_study(file, {}).digest == study.digest
+    assert study.changed(seed=seed + 1).digest != study.digest
+
+
+def test_flags_override_the_file_and_epsilon_switches_the_recipes_defaults(tmp_path):
+    write_study(
+        tmp_path / "s.toml", make_study(seed=3, **parse_settings(["recipe.training.rounds=7"]))
+    )
+    study = resolve_study(tmp_path / "s.toml", {"seed": 4, "privacy": {"epsilon": 2}})
+    assert (study.seed, study.recipe.training.rounds, study.recipe.folds) == (4, 7, 0)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("sead = 1", "sead: unknown setting"),
+        ("[recipe.training]\nrounds = 0", "recipe.training.rounds"),
+        ('recipe = "tiny"', "unknown recipe 'tiny'"),
+        ("format = 2", "Upgrade fedeeg"),
+        ("[privacy]\nepsilon = nan", "privacy.epsilon"),
+        (
+            '[privacy]\nepsilon = 1\n[recipe]\nranking = "accuracy"',
+            'epsilon needs recipe.ranking = "votes"',
+        ),
+        ("seed = ", "s.toml"),
+    ],
+)
+def test_a_bad_study_file_is_refused_with_the_cause(tmp_path, text, cause):
+    (tmp_path / "s.toml").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        resolve_study(tmp_path / "s.toml", {"sites": [{"name": "a"}, {"name": "b"}]})

@@ -6,8 +6,10 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import count
 from types import SimpleNamespace
 
@@ -15,6 +17,7 @@ import pandas as pd
 import pytest
 
 from fedeeg.cli import main
+from fedeeg_server.deployment import certificates
 
 DEADLINE = 300
 QUICK = ("recipe.folds=2", "recipe.training.rounds=2", "recipe.training.steps=5")
@@ -48,6 +51,30 @@ def assert_same_results(one, other):
         found, expected = pd.read_csv(one / name), pd.read_csv(other / name)
         assert len(found) > 0
         pd.testing.assert_frame_equal(found, expected, rtol=0, atol=1e-4)
+
+
+@contextmanager
+def listening(respond, port=0, certificate=None):
+    """Give each request's handler to `respond`. Yields the port and the paths asked for."""
+    paths = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers.get("content-length", 0)))
+            paths.append(self.path)
+            respond(self)
+
+        do_CONNECT = do_POST
+
+    with ThreadingHTTPServer(("127.0.0.1", port), Handler) as server:
+        if certificate:
+            context = certificates.server_context(certificate)
+            server.socket = context.wrap_socket(server.socket, server_side=True)
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield SimpleNamespace(port=server.server_port, paths=paths)
+        finally:
+            server.shutdown()
 
 
 class Process:

@@ -8,16 +8,18 @@ from pathlib import Path
 
 import psutil
 import pytest
+from flwr.app import ConfigRecord, Message, RecordDict
 
 from fedeeg_common.messages.requests import Hello
+from fedeeg_common.messages.wire import Envelope
 from fedeeg_common.study_file import read_study
 from fedeeg_server.deployment.grid import ConsortiumGrid
 from fedeeg_server.deployment.home import CoordinatorHome
 from fedeeg_server.link import Link, SiteError
-from tests.deployment.harness import Consortium, assert_same_results, fedeeg, until
+from tests.deployment.harness import Consortium, assert_same_results, fedeeg, listening, until
 
 SITES = ("east", "north", "west")
-LONG = ("recipe.folds=2", "recipe.training.rounds=20", "recipe.training.steps=5")
+LONG = ("recipe.folds=2", "recipe.training.rounds=15", "recipe.training.steps=5")
 
 
 @pytest.fixture(scope="module")
@@ -120,6 +122,15 @@ def test_a_changed_bundle_is_refused_and_logged(consortium):
     assert Link(grid, study, grid.nodes).ask([("east", Hello())])[0].site == "east"
 
 
+def test_a_message_that_fedeeg_could_not_have_sent_is_refused_and_logged(consortium):
+    study = read_study(consortium.propose(SITES, approve=False))
+    grid = ConsortiumGrid(CoordinatorHome(consortium.home), study, print)
+    content = RecordDict({str(n): ConfigRecord({"n": n}) for n in range(5)})
+    (reply,) = grid.send_and_receive([Message(content, grid.nodes["west"], "query")])
+    assert Envelope.unpack(reply.content).refusal == "malformed"
+    assert consortium.log("west", "refusal")[-1]["code"] == "malformed"
+
+
 def test_an_unknown_key_is_refused(consortium, table_sites):
     home = consortium.join("stranger", table_sites[0], admit=False)
     stranger = consortium.spawn("client", "start", home)
@@ -195,6 +206,20 @@ def test_a_study_outlasts_a_site_that_is_killed_and_restarted_at_once(consortium
     consortium.start("east")
     assert run.wait() == 0
     assert "The study goes on" in run.output
+    assert_same_results(study.with_suffix(""), consortium.simulate(study, SITES))
+
+
+def test_a_study_and_its_sites_outlast_a_killed_coordinator_and_a_wrong_one(consortium, tmp_path):
+    study = consortium.propose(SITES, settings=LONG)
+    other = CoordinatorHome.create(tmp_path, host="127.0.0.1", port=consortium.port)
+    run = start_and_hold(consortium, study)
+    consortium.running["coordinator"].kill()
+    with listening(print, consortium.port, other.certificate) as impostor:
+        consortium.running["east"].says("does not vouch for")
+    assert impostor.paths == []
+    consortium.serve()
+    run.popen.send_signal(signal.SIGCONT)
+    assert run.wait() == 0
     assert_same_results(study.with_suffix(""), consortium.simulate(study, SITES))
 
 

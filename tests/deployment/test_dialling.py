@@ -2,11 +2,7 @@
 
 import select
 import socket
-import threading
-from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import islice
-from types import SimpleNamespace
 
 import httpx
 import pytest
@@ -19,33 +15,9 @@ from fedeeg_common.deployment.fleet import MAX_BODY_BYTES
 from fedeeg_common.errors import FedeegError
 from fedeeg_common.messages.wire import Envelope
 from fedeeg_common.study_file import read_study
-from fedeeg_server.deployment import certificates, grid
+from fedeeg_server.deployment import grid
 from fedeeg_server.deployment.home import CoordinatorHome
-from tests.deployment.harness import fedeeg
-
-
-@contextmanager
-def listening(respond, port=0, certificate=None):
-    """Give each request's handler to `respond`. Yields the port and the paths asked for."""
-    paths = []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            self.rfile.read(int(self.headers.get("content-length", 0)))
-            paths.append(self.path)
-            respond(self)
-
-        do_CONNECT = do_POST
-
-    with ThreadingHTTPServer(("127.0.0.1", port), Handler) as server:
-        if certificate:
-            context = certificates.server_context(certificate)
-            server.socket = context.wrap_socket(server.socket, server_side=True)
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
-            yield SimpleNamespace(port=server.server_port, paths=paths)
-        finally:
-            server.shutdown()
+from tests.deployment.harness import fedeeg, listening
 
 
 def activate(consortium, proxy=None):

@@ -6,41 +6,64 @@ import numpy as np
 
 from fedeeg_client.cohort import Patient
 from fedeeg_client.profiling.sampling import traits
+from fedeeg_common.arrays import Floats
 from fedeeg_common.model_folder import Card
+from fedeeg_common.representation import Representation
 from fedeeg_common.traits import trait_frequencies
 
 LIMIT = 3.0
 """The score past which a patient gets a warning. A typical training patient scores about 1."""
+_FLAT_SLOPE, _FALLING_SLOPE = -0.2, -0.5
+"""Of log power against log frequency. EEG falls by 1 to 2, and white noise by 0."""
 
 
 class Drift(NamedTuple):
-    """`score` is the root mean square of the z-scores of the patient's mean traits."""
+    """`score` is the root mean square of the z-scores of the patient's mean traits.
 
-    score: float
+    It is measured against the nearest of the card's baselines, and is None if there are none.
+    """
+
+    score: float | None
     warning: str | None
 
 
-def drift(card: Card, patient: Patient, n_electrodes: int) -> Drift | None:
-    """Measured against the nearest of the card's baselines, if it has any."""
-    if not card.baselines:
-        return None
+def _slope(means: Floats, representation: Representation) -> float:
+    frequencies = trait_frequencies(representation)
+    slope = np.polyfit(np.log10(frequencies[1:]), means[1:], 1)[0]
+    return float(slope - (representation.kind != "paper"))  # Other traits are power x frequency.
+
+
+def _is_noise(card: Card, means: Floats) -> bool:
+    """Real sites' spectra vary enough in tilt for white noise to pass the score's limit."""
     representation = card.recipe.representation
-    means = traits(patient, representation, table=bool(card.features)).mean(0)
-    z = min(
-        ((means - baseline.centre) / baseline.spread(n_electrodes) for baseline in card.baselines),
-        key=lambda scores: float(scores @ scores),
-    )
-    score, worst = float(np.sqrt(np.square(z).mean())), int(np.abs(z).argmax())
-    if score <= LIMIT:
-        return Drift(score, None)
+    usual = (_slope(np.array(baseline.centre), representation) for baseline in card.baselines)
+    return _slope(means, representation) > _FLAT_SLOPE and all(s < _FALLING_SLOPE for s in usual)
+
+
+def _warning(card: Card, cause: str) -> str:
+    suspects = "its filters, reference, sampling rate and artifacts"
     if card.features:
-        trait, causes = card.features[worst], "the features' units and how they were computed"
-    else:
-        trait = f"relative power at {trait_frequencies(representation)[worst]:.0f} Hz"
-        causes = "its filters, reference, sampling rate and artifacts"
-    return Drift(
-        score,
-        f"drift: the data is unlike the training sites' (score {score:.3g}, limit {LIMIT:g}; "
-        f"{trait} is {abs(z[worst]):.3g} SD too {'high' if z[worst] > 0 else 'low'}). "
-        f"Do not rely on this probability; check {causes}.",
+        suspects = "the features' units and how they were computed"
+    return (
+        f"drift: the data is unlike the training sites' ({cause}). "
+        f"Do not rely on this probability; check {suspects}."
     )
+
+
+def drift(card: Card, patient: Patient, n_electrodes: int) -> Drift:
+    """Compare the electrodes that the patient is scored on."""
+    representation, score = card.recipe.representation, None
+    means = traits(patient, representation, table=bool(card.features)).mean(0)
+    if scores := [(means - b.centre) / b.spread(n_electrodes) for b in card.baselines]:
+        z = min(scores, key=lambda own: float(own @ own))
+        score, worst = float(np.sqrt(np.square(z).mean())), int(np.abs(z).argmax())
+        if score > LIMIT:
+            powers = [f"relative power at {f:.0f} Hz" for f in trait_frequencies(representation)]
+            cause = (
+                f"score {score:.3g}, limit {LIMIT:g}; {(card.features or powers)[worst]} is "
+                f"{abs(z[worst]):.3g} SD too {'high' if z[worst] > 0 else 'low'}"
+            )
+            return Drift(score, _warning(card, cause))
+    if not card.features and _is_noise(card, means):
+        return Drift(score, _warning(card, "its power does not fall with frequency, as EEG's does"))
+    return Drift(score, None)

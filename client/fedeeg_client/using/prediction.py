@@ -53,7 +53,7 @@ def model_notes(card: Card) -> Iterator[str]:
     if not card.baselines:
         private = card.privacy.epsilon is not None
         yield (
-            "Drift is not checked, and the explanation is not relative to the training patients: "
+            "There is no drift score, and the evidence is not relative to the training patients: "
             + ("a private study releases no profile." if private else "no site sent a profile.")
         )
     yield "This is a research tool, not a medical device."
@@ -77,7 +77,7 @@ def _predict(model: Model, patient: Patient, used: list[str], path: Path) -> Pre
         warnings.append(f"the model reads {some(absent)} too; they are taken as zero.")
     if not set(used) & set(card.ranking):
         warnings.append(f"no training site had any of the electrodes used: {some(used)}.")
-    if (drifted := drift(card, patient, len(used))) and drifted.warning:
+    if (drifted := drift(card, patient, len(used))).warning:
         warnings.insert(0, drifted.warning)
     return Prediction(
         participant_id=patient.participant_id,
@@ -88,7 +88,7 @@ def _predict(model: Model, patient: Patient, used: list[str], path: Path) -> Pre
         decision_name=card.labels.case if decision else card.labels.control,
         threshold=card.threshold,
         explanation=_explanation(model, patient),
-        drift=drifted.score if drifted else None,
+        drift=drifted.score,
         source=str(path),
         synthetic=card.synthetic,
         notes=list(model_notes(card)),

@@ -64,7 +64,8 @@ def _write_parts(folder: Path, study: Study, blocks: list[Block]) -> dict[str, s
             images[block.name] = base64.b64encode(svg).decode()
         elif isinstance(block, Table):
             names.append(f"{block.name}.csv")
-            data = block.data.assign(synthetic=study.synthetic, epsilon=study.privacy.epsilon)
+            data = block.data.assign(synthetic=study.synthetic)
+            data = data if "epsilon" in data else data.assign(epsilon=study.privacy.epsilon)
             rows = (dict(zip(data, row, strict=True)) for row in data.itertuples(index=False))
             write_csv(folder / names[-1], list(data.columns), rows)  # type: ignore[arg-type]
     # What an earlier build wrote and this one did not, such as a plot of patients, must go.

@@ -46,8 +46,9 @@ def draw_scalp(
         show=False,
         sphere=1.0,
         contours=0,
-        res=48,
+        res=64,
         border=0,
+        image_interp="linear",  # A cubic one overshoots, and peaks where no electrode is.
         extrapolate="head",
         cmap="RdBu_r" if signed else "Blues",
         vlim=(-1 if signed else 0, 1),

@@ -15,7 +15,7 @@ from fedeeg_common.settings import Settings
 from fedeeg_common.spreadsheets import from_cell
 from fedeeg_common.text import read_bytes, read_text
 
-SEPARABILITY_FILE = "separability.json"
+SEPARABILITY_FILE, EXACT_FILE = "separability.json", "exact_results.csv"
 SCORES = ("auc", "balanced_accuracy", "accuracy")
 _REMEDY = "Delete it; running the study's command again makes it anew."
 Points = tuple[tuple[float, float], ...]

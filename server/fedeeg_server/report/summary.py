@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from fedeeg_server.report import drawing
 from fedeeg_server.report.blocks import Figure, counted, listed, number, with_interval
 from fedeeg_server.report.findings import METRIC_NAMES, Estimate, Findings, mean_over_sites
+from fedeeg_server.report.side_files import EXACT_FILE
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
@@ -92,6 +93,11 @@ def _cautions(found: Findings) -> Iterator[tuple[str, str]]:
             "Noised figures.",
             "Scores, patient counts and votes come from counts with privacy noise added. "
             "The noise can outweigh a small site, and pulls scores towards chance.",
+        )
+    if (found.folder / EXACT_FILE).exists():
+        yield (
+            "Simulation.",
+            "The report also shows the scores without noise, which ε does not cover.",
         )
     if not found.federated:
         yield "Pooled reference.", "This recipe was not federated, and keeps no model."

@@ -102,10 +102,10 @@ def _references(found: Findings) -> Iterator[Table]:
     sizes = groups["n_patients"].sum().round().astype(int)
     data = pd.concat([sizes, groups[list(SCORES)].mean()], axis=1).reset_index()
     yield Table(
-        "references",
+        "reference-means",
         "Simulation only: what else could have been done",
         "Means over the test sites, with all electrodes. The wrong split is there to show how "
-        "much a leak flatters a model; it is not a result. references.csv has every evaluation.",
+        "much a leak flatters a model; it is not a result.",
         data,
         ["Training", "Patients", *(METRIC_NAMES[name] for name in SCORES)],
         [[_REFERENCES.get(name, name), *rest] for name, *rest in data.itertuples(index=False)],

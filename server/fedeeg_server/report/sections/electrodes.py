@@ -61,11 +61,7 @@ def _budgets(found: Findings) -> Iterator[Block]:
         axes.set(xlabel="Best electrodes used", ylim=(min(axes.get_ylim()[0], 0.45), 1.01))
         drawing.legend(axes, entries)
 
-    caption = (
-        "Means over the test sites, with 95% intervals. No test site took part in its ranking."
-    )
-    if not found.across_sites:
-        caption = caption.replace("No test site", "No test patient").replace("its", "their")
+    caption = "Means over the test sites, with 95% intervals. Rankings come from training patients."
     yield Figure("channel-budget", "How few electrodes are enough", caption, draw, (4.8, 3.6))
     data = pd.DataFrame({"channels": budgets})
     for name in SCORES:

@@ -13,7 +13,7 @@ from fedeeg_server import tables
 from fedeeg_server.report import drawing
 from fedeeg_server.report.blocks import Block, Figure, Table, Text, number, with_interval
 from fedeeg_server.report.findings import METRIC_NAMES, Findings
-from fedeeg_server.report.side_files import SCORES, read_scores
+from fedeeg_server.report.side_files import EXACT_FILE, SCORES, read_scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
@@ -45,7 +45,7 @@ def _by_site(found: Findings) -> Table:
 
 
 def _exact(found: Findings) -> Iterator[Table]:
-    exact = read_scores(found.folder / "exact_results.csv", _KEYS)
+    exact = read_scores(found.folder / EXACT_FILE, _KEYS)
     if exact is None:
         return
     noised = found.main()[[*_KEYS, "n_patients", *SCORES]]
@@ -63,7 +63,7 @@ def _exact(found: Findings) -> Iterator[Table]:
         "Simulation only: the same models, scored without noise",
         "From the sites' own predictions, with the noised figure in brackets. A real consortium "
         "would not see this table, and epsilon does not cover it.",
-        data,
+        data.assign(epsilon=None),
         ["Site", "Patients", *(METRIC_NAMES[name] for name in SCORES)],
         rows,
     )
@@ -109,7 +109,6 @@ def _calibration(found: Findings, histogram: Floats) -> Figure:
     def draw(figure: "FigureBase") -> None:
         axes = figure.subplots()
         axes.plot([0, 1], [0, 1], ":", color=drawing.MUTED, lw=1)
-        axes.plot(stated, seen, color=drawing.BLUE, lw=1)
         areas = 8 + 220 * sizes[sizes > 0] / sizes.max(initial=1)
         axes.scatter(stated, seen, areas, color=drawing.BLUE, clip_on=False)
         axes.set(xlim=(0, 1), ylim=(0, 1), xlabel="Probability given", ylabel="Share who are cases")

@@ -123,7 +123,8 @@ def _separability(found: Findings) -> Iterator[Block]:
             f"classifier names their site with balanced accuracy "
             f"{number(separable.balanced_accuracy)}, where chance is "
             f"{number(1 / len(separable.sites))} ({len(separable.site)} patients). This needs "
-            "patient-level data, so a deployed study never shows it."
+            "patient-level data, so a deployed study never shows it. To share this page without "
+            "these plots, delete separability.json and run fedeeg report."
         )
         yield _scatter(separable, "PCA", separable.pca)
         yield _scatter(separable, "t-SNE", separable.tsne)

@@ -96,7 +96,7 @@ def _wilson(hits: float, n: float) -> Interval:
 
 
 def intervals(t: Tally) -> dict[str, Interval]:
-    """95% intervals: Wilson's for accuracy, Newcombe's sum of two, and Hanley and McNeil's."""
+    """95% intervals: Wilson's, Newcombe's sum of two, and Hanley and McNeil's on the logit."""
     cases, controls, point = t.tp + t.fn, t.tn + t.fp, metrics(t)
     found = dict.fromkeys(WITH_INTERVALS, (math.nan, math.nan))
     found["accuracy"] = _wilson(t.tp + t.tn, cases + controls)
@@ -111,8 +111,9 @@ def intervals(t: Tally) -> dict[str, Interval]:
         n = min(cases, controls)
         a = (point["auc"] * n + 0.5) / (n + 1)
         spread = (cases - 1) * (a / (2 - a) - a**2) + (controls - 1) * (2 * a**2 / (1 + a) - a**2)
-        half = _Z * math.sqrt((a * (1 - a) + spread) / (cases * controls))
-        found["auc"] = max(point["auc"] - half, 0.0), min(point["auc"] + half, 1.0)
+        half = _Z * math.sqrt((a * (1 - a) + spread) / (cases * controls)) / (a * (1 - a))
+        low, high = (a / (a + (1 - a) * math.exp(min(x, 700))) for x in (half, -half))
+        found["auc"] = min(low, point["auc"]), max(high, point["auc"])
     return found
 
 

@@ -47,7 +47,8 @@ def _page(found: "Statement") -> Iterator[RenderableType]:
     if found.epsilon_left is None:
         yield "Policy sets no lifetime cap."
     else:
-        yield f"The cap is {found.epsilon_cap:g}. A further study may have epsilon up to {found.epsilon_left:.4g}."
+        yield f"The lifetime cap is epsilon {found.epsilon_cap:g}."
+        yield f"A further study may have epsilon up to {found.epsilon_left:.4g}."
     for study in found.studies:
         yield from _study(study, [r for r in found.releases if r.study == study.study])
     yield f"\nRefusals: {len(found.refusals)}"
@@ -60,7 +61,8 @@ def _study(study: "StudyAccount", releases: "list[Released]") -> Iterator[Render
 
     spent = "no DP" if study.epsilon is None else f"epsilon spent {study.epsilon:.4g}"
     yield f"\nStudy {study.study}{' (withdrawn)' if study.withdrawn else ''}"
-    yield f"{study.settings['design']}, recipe {study.settings['recipe']['name']}, with {', '.join(study.sites)}: {spent}"
+    design, recipe = study.settings["design"], study.settings["recipe"]["name"]
+    yield f"{design}, recipe {recipe}, with {', '.join(study.sites)}: {spent}"
     declared = replies_by_kind()
     table = _display.table(
         "Request",

@@ -61,7 +61,7 @@ def attack(losses: Floats, left_out_of: Ints) -> dict[str, float]:
 
 
 def membership(study: Study, cache: Path) -> dict[str, float]:
-    """Train on each half of every site's patients, under the study's privacy, and attack the pair."""
+    """Train on each half of every site's patients, under the study's privacy; attack both."""
     losses, folds = [], []
     with _trial(study.changed(design="nested-cv", outer_folds=2), cache) as (finished, homes):
         halves, representation = finished.consortium.study, study.recipe.representation
@@ -85,7 +85,7 @@ def membership(study: Study, cache: Path) -> dict[str, float]:
 def sweep(
     studies: Sequence[Study], cache: Path, progress: Progress = silent
 ) -> list[dict[str, object]]:
-    """A row of `COLUMNS` for each study. Utility is from the sites' own predictions, all channels."""
+    """A row of `COLUMNS` for each study. Utility is from sites' own all-channel predictions."""
     rows = []
     for site in studies[0].sites:
         representation, montage = studies[0].recipe.representation, studies[0].montage

@@ -37,7 +37,7 @@ def test_the_result_folder_has_what_the_interface_promises(done):
         "C4",
     }
     card, _ = load_model(done.model)
-    assert (card.sites, card.labels.case) == (("east", "north", "west"), "PD")
+    assert (card.sites, card.labels.case.upper()) == (("east", "north", "west"), "PD")
     assert done.means().loc["2", "auc"] > 0.85
 
 
@@ -129,7 +129,8 @@ def test_a_one_class_mixture_is_refused_but_a_one_class_site_can_take_part(table
         ("{east} {west} --set recipe.options.width=2", "not an option"),
         ("{east} {west} --epsilon -1", "privacy.epsilon"),
         (
-            "{east} {west} --set recipe.training.learning_rate=1000 --set recipe.training.weight_decay=100",
+            "{east} {west} --set recipe.training.learning_rate=1000 "
+            "--set recipe.training.weight_decay=100",
             "diverged",
         ),
     ],

@@ -14,25 +14,23 @@ from tests.federation import run
 from tests.patients import make_study
 
 
-def study_with(effect, folder):
-    hospitals = [
-        replace(h, cases=25, controls=25, sfreq=160, channels=CLASSIC) for h in HOSPITALS[2:]
-    ]
-    sites = [write_hospital(folder, hospital, Scale(1, 24, effect)) for hospital in hospitals]
+def study_with(effect, folder, *, per_class, seconds):
+    sizes = {"cases": per_class, "controls": per_class, "sfreq": 160, "channels": CLASSIC}
+    scale = Scale(1, seconds, effect)
+    sites = [write_hospital(folder, replace(h, **sizes), scale) for h in HOSPITALS[2:]]
     found = run(sites, folder / "out")
     return found, found.results.query("channels == 'all'")["auc"].mean()
 
 
 def test_planted_electrodes_win_the_vote(tmp_path):
-    found, auc = study_with(1, tmp_path)
-    assert found.votes.query("rank <= 4").groupby("train_sites")["channel"].agg(set).iloc[
-        -1
-    ] == set(PLANTED)
+    found, auc = study_with(1, tmp_path, per_class=25, seconds=24)
+    winners = found.votes.query("rank <= 4 and train_sites == 'site-c+site-d+site-e'")
+    assert set(winners["channel"]) == set(PLANTED)
     assert 0.7 < auc < 0.99
 
 
 def test_with_nothing_planted_scores_are_at_chance(tmp_path):
-    assert study_with(0, tmp_path)[1] == pytest.approx(0.5, abs=0.1)
+    assert study_with(0, tmp_path, per_class=60, seconds=8)[1] == pytest.approx(0.5, abs=0.1)
 
 
 def test_a_tie_in_a_fold_goes_to_the_better_brier_score_and_then_to_a_lot():

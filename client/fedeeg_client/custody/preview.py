@@ -7,7 +7,7 @@ from fedeeg_common.messages import replies
 from fedeeg_common.messages.requests import Request
 from fedeeg_common.plan import make_plan
 from fedeeg_common.privacy.accounting import epsilon_of
-from fedeeg_common.privacy.budget import allowances, study_cost
+from fedeeg_common.privacy.budget import study_cost
 from fedeeg_common.study import Study
 
 
@@ -35,11 +35,12 @@ def preview(home: SiteHome, study: Study) -> str:
     own = [mixture for mixture in plan.mixtures if home.name in mixture.sites]
     n_tests = sum(evaluation.site == home.name for evaluation in plan.evaluations)
     by_person = study.design == "nested-cv" and study.outer_folds == "subject"
+    mixtures = "one mixture per patient" if by_person else f"{len(own)} mixtures"
     lines = [
         f"Study {study.digest}",
         f"Sites: {', '.join(study.names)}",
         f"Design {study.design}, recipe {recipe.name}, model {recipe.model}, seed {study.seed}.",
-        f"This site trains in {'one mixture per patient' if by_person else f'{len(own)} mixtures'}, "
+        f"This site trains in {mixtures}, "
         f"each with {recipe.folds + 1} models for {recipe.training.rounds} rounds, "
         f"and is tested {n_tests} times.",
         "",
@@ -65,14 +66,11 @@ def _fields(study: Study) -> Iterator[str]:
 def _privacy(home: SiteHome, study: Study) -> Iterator[str]:
     if not study.private:
         yield "There is NO differential privacy. Exact weights and counts can reveal something"
-        yield "about single patients, and after this study the site's lifetime epsilon is unbounded."
+        yield "about single patients. After this study the site's lifetime epsilon is unbounded."
         return
     policy, privacy = home.policy(), study.privacy
-    yield f"Privacy cost: at most epsilon {privacy.epsilon:g} at delta {privacy.delta:g}, for one patient with all their recordings."
-    if home.name in study.names:
-        table = (home.data / "features.csv").exists()
-        for kind, allowance in allowances(study, home.name, table=table).items():
-            yield f"  {kind}: {allowance.count} Gaussian mechanisms, noise multiplier {allowance.noise_multiplier:.3g}"
+    yield f"Privacy cost: at most epsilon {privacy.epsilon:g} at delta {privacy.delta:g},"
+    yield "for all that leaves, and for one patient with all of their recordings."
     others = [account for account in home.ledger.accounts() if account.study != study.digest]
     if any(account.exact_releases for account in others):
         yield "Earlier releases left without DP, so the site's lifetime epsilon is unbounded."

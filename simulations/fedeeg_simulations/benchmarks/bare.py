@@ -1,4 +1,4 @@
-"""A bare PyTorch loop over the default model, with its data in memory. One process runs per core."""
+"""A bare PyTorch loop over the default model, with its data in memory. One process per core."""
 
 import os
 import statistics

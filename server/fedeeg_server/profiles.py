@@ -31,7 +31,7 @@ def profile_sites(link: Asker, consortium: Consortium, weights: Floats) -> Profi
     portraits = {site: reply for site, reply in everyone.items() if reply.count[0] >= 1}
     if (baseline := pool_portraits(list(everyone.values()))) is None:
         return None
-    similarity = np.zeros((0, 0))
+    similarity: Floats = np.zeros((0, 0))
     if len(portraits) > 1:
         compare = Compare(scale=baseline.spread())
         sketches = link.ask([(site, compare) for site in portraits])

@@ -49,7 +49,7 @@ def _grad_cam(network: Network, layer: str, x: Tensor, channel: Tensor) -> Float
     else:
         values = product.sum((0, 1, 3))
         centres = (np.arange(len(values)) + 0.5) / len(values) * network.shape.sfreq / 2
-    return np.bincount(band_of(centres), values, len(BANDS))
+    return np.bincount(band_of(centres), values, len(BANDS)).astype(float)
 
 
 def _occlusion(network: Network, kind: str, x: Tensor, channel: Tensor) -> Floats:

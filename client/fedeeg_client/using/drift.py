@@ -51,7 +51,7 @@ def _warning(card: Card, cause: str) -> str:
 
 
 def drift(card: Card, patient: Patient, n_electrodes: int) -> Drift:
-    """Compare the electrodes that the patient is scored on."""
+    """Give it all of a patient's electrodes: on the best few, a clear case looks odd."""
     representation, score = card.recipe.representation, None
     means = traits(patient, representation, table=bool(card.features)).mean(0)
     if scores := [(means - b.centre) / b.spread(n_electrodes) for b in card.baselines]:

@@ -69,15 +69,15 @@ def _explanation(model: Model, patient: Patient) -> dict[str, float]:
     return {part: value for part, value in pairs if table or value or part != "gamma"}
 
 
-def _predict(model: Model, patient: Patient, used: list[str], path: Path) -> Prediction:
-    card = model.card
+def _predict(model: Model, whole: Patient, used: list[str], path: Path) -> Prediction:
+    card, patient = model.card, model.only(whole, used)
     probability = float(model.calibrated(model.pooled([model.samples(patient)]))[0])
     decision, warnings = int(probability >= card.threshold), list(patient.warnings)
     if absent := [name for name in card.shared if name not in used]:
         warnings.append(f"the model reads {some(absent)} too; they are taken as zero.")
     if not set(used) & set(card.ranking):
         warnings.append(f"no training site had any of the electrodes used: {some(used)}.")
-    if (drifted := drift(card, patient, len(used))).warning:
+    if (drifted := drift(card, whole, len(model.electrodes(whole)))).warning:
         warnings.insert(0, drifted.warning)
     return Prediction(
         participant_id=patient.participant_id,
@@ -125,8 +125,8 @@ def predict_path(
         for whole in model.patients(cohort, path):
             own = model.electrodes(whole)
             used = [name for name in own if name in allowed][:best]
-            if len(model.samples(patient := model.only(whole, used))):
-                found.append(_predict(model, patient, used, path))
+            if len(model.samples(model.only(whole, used))):
+                found.append(_predict(model, whole, used, path))
                 continue
             cause = f"it has none of the electrodes asked for, only {some(own)}. Ask for those"
             if card.shared:

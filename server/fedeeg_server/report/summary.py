@@ -145,7 +145,7 @@ def accuracy_by_site(found: Findings) -> Figure:
     """The first screen's figure."""
     everyone = found.main()
     rows = everyone.sort_values("accuracy", kind="stable")[:_MOST_SITES][::-1]
-    names = [f"{drawing.short(r.test_site, 12)} ({r.n_patients})" for r in rows.itertuples()]
+    names = [f"{drawing.short(str(r.test_site), 12)} ({r.n_patients})" for r in rows.itertuples()]
     spans = rows[["accuracy", "accuracy_low", "accuracy_high"]].to_numpy().tolist()
     floors = rows["majority_accuracy"].tolist()
     if len(everyone) > 1:

@@ -29,7 +29,7 @@ def _overall(found: Findings) -> Figure:
         values = dict(zip(names, shares, strict=True))
         image = scalp.draw_scalp(axes, values, named=names[:4])
         image.set_clim(0, peak)
-        figure.colorbar(image, ax=axes, shrink=0.6, label="Share of ballots").outline.set_lw(0)
+        figure.colorbar(image, ax=axes, shrink=0.6, label="Share of ballots")
 
     def draw_bars(figure: "FigureBase") -> None:
         axes = figure.subplots()

@@ -83,7 +83,7 @@ def _levels(found: Findings, *, by_target: bool) -> Table:
 
 def _directional(found: Findings) -> Iterator[Table]:
     members = [list(found.outcome.tests[test].train_sites) for test in found.results["test"]]
-    long = found.results.assign(train_site=members).explode("train_site")
+    long = found.results.assign(train_site=pd.Series(members)).explode("train_site")
     means = long.groupby(["channels", "train_site", "test_site"])[list(METRICS)].mean()
     for budget in (name for name in ("all", "4") if name in found.budgets):
         data = means.loc[[budget]].reset_index()

@@ -1,0 +1,102 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+from sklearn.metrics import roc_auc_score
+
+from fedeeg_common import metrics
+from fedeeg_common.montage import MONTAGE
+from fedeeg_server.report.findings import mean_over_sites
+from fedeeg_server.report.scalp import draw_scalp
+from fedeeg_server.report.sections.performance import roc_points
+from fedeeg_server.report.sections.transfer import fit_line
+from fedeeg_simulations.separability import separate
+from fedeeg_simulations.synthetic.signals import PLANTED
+from tests.report.studies import table, words
+
+
+def test_maps_peak_at_the_planted_electrodes_and_grad_cam_at_theta(n_gram):
+    assert len(set(table(n_gram.folder, "ranking")["channel"][:4]) & set(PLANTED)) >= 3
+    for _, rows in table(n_gram.folder, "scalp-maps").groupby("site"):
+        assert rows.nlargest(1, "mixed")["channel"].item() in PLANTED
+        assert (rows["mixed"].min(), rows["mixed"].max()) == (0, 1)
+    bands = table(n_gram.folder, "evidence").set_index("part")["difference"]
+    assert bands["theta"] > 2 * bands.drop("theta").abs().max()
+
+
+def test_a_table_study_finds_the_planted_column(tables):
+    assert table(tables.folder, "evidence").nlargest(1, "difference")["part"].item() == "theta"
+
+
+@pytest.mark.parametrize(("name", "right", "front"), [("F3", -1, 1), ("P4", 1, -1), ("P7", -1, -1)])
+def test_a_scalp_map_peaks_on_its_electrode_with_the_nose_up(name, right, front):
+    axes = Figure().subplots()
+    image = draw_scalp(axes, {other: float(other == name) for other in MONTAGE}, named=[name])
+    values, (left, end, bottom, top) = image.get_array(), image.get_extent()
+    row, column = np.divide(np.unravel_index(values.argmax(), values.shape), len(values) - 1)
+    peak = np.array([left + column * (end - left), bottom + row * (top - bottom)])
+    assert np.sign(peak).tolist() == [right, front]
+    assert np.linalg.norm(peak - axes.texts[0].get_position()) < 0.13
+
+
+def test_the_tables_agree_with_results_csv(n_gram):
+    rows = pd.read_csv(n_gram.folder / "results.csv", dtype={"channels": str})
+    for cell in table(n_gram.folder, "directional-4").itertuples():
+        holds = rows["train_sites"].str.contains(cell.train_site)
+        chosen = rows[holds & (rows["test_site"] == cell.test_site) & (rows["channels"] == "4")]
+        assert len(chosen) == 2
+        assert cell.auc == pytest.approx(chosen["auc"].mean())
+    for cell in table(n_gram.folder, "stability").itertuples():
+        values = rows.loc[(rows["n_gram"] == cell.n_gram) & (rows["channels"] == cell.channels)]
+        assert cell.brier_sd == pytest.approx(np.std(values["brier"].to_numpy(), ddof=1))
+    whole = rows[rows["channels"] == "all"]
+    fits = table(n_gram.folder, "scaling-fits").set_index(["channels", "metric"])["slope"]
+    expected = stats.linregress(whole["n_train_patients"], whole["brier"]).slope
+    assert fits["all", "brier"] == pytest.approx(expected)
+
+
+def test_the_first_screen_gives_the_largest_mixtures(tables):
+    rows = tables.results[tables.results["channels"] == "all"]
+    text, worst = words(tables.folder), rows.nsmallest(1, "balanced_accuracy")["test_site"].item()
+    assert f"AUC {rows['auc'].mean():.2f}" in text
+    assert f"Worst site {worst}" in text
+
+
+def test_a_fitted_line_has_the_textbook_bands():
+    rng = np.random.default_rng(0)
+    x, along = rng.uniform(10, 200, 12), np.array([0.0, 80, 300])
+    y = 0.6 + x / 1000 + rng.normal(0, 0.05, 12)
+    line, known = fit_line(np.append(x, 5), np.append(y, np.nan)), stats.linregress(x, y)
+    assert line.margin == pytest.approx(stats.t.ppf(0.975, 10) * known.stderr)
+    design, new = (np.column_stack([np.ones(len(v)), v]) for v in (x, along))
+    weights, (squares,), *_ = np.linalg.lstsq(design, y)
+    errors = np.sqrt(squares / 10 * np.diag(new @ np.linalg.inv(design.T @ design) @ new.T))
+    assert line.band(along)[2] == pytest.approx(new @ weights + stats.t.ppf(0.975, 10) * errors)
+    assert fit_line(np.ones(5), np.arange(5.0)) is None
+
+
+def test_the_interval_of_the_mean_covers_the_truth():
+    rng, sizes, truth = np.random.default_rng(0), (17, 31, 56, 120), (0.6, 0.9, 0.7, 0.8)
+    covered = []
+    for hits in rng.binomial(sizes, truth, (400, 4)):
+        tallies = (metrics.Tally(0, 0, n - k, k, 0, 0, 0) for n, k in zip(sizes, hits, strict=True))
+        rows = [(t.tp / (t.tp + t.fn), *metrics.intervals(t)["accuracy"]) for t in tallies]
+        found = mean_over_sites(pd.DataFrame(rows, columns=["a", "a_low", "a_high"]), "a")
+        covered.append(found.low <= np.mean(truth) <= found.high)
+    assert 0.92 < np.mean(covered) < 0.99
+
+
+def test_the_roc_curve_has_the_area_of_its_bands():
+    rng = np.random.default_rng(0)
+    labels = rng.integers(2, size=80)
+    bands = rng.integers(14, size=80) + 6 * labels
+    histogram = np.array([np.bincount(bands[labels == label], minlength=20) for label in (0, 1)])
+    false, true = roc_points(histogram)
+    assert np.trapezoid(true, false) == pytest.approx(roc_auc_score(labels, bands))
+
+
+def test_sites_separate_only_when_they_differ():
+    noise, site = np.random.default_rng(0).normal(size=(60, 40)), np.arange(60) % 3
+    assert separate(noise, site, 0)[0] < 0.5
+    assert separate(noise + 2 * site[:, None], site, 0)[0] > 0.9

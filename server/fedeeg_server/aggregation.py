@@ -58,4 +58,4 @@ def dro_factors(previous: Floats, losses: Floats, step: float) -> Floats:
     """GroupDRO's exponentiated step: sites with higher loss gain weight. They sum to one."""
     logs = np.log(np.maximum(previous, 1e-300)) + step * losses
     raised: Floats = np.exp(logs - logs.max())
-    return raised / raised.sum()
+    return raised / float(raised.sum())

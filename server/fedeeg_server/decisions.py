@@ -1,12 +1,16 @@
 """What the coordinator decides, from inner-fold evidence alone."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fedeeg_common.arrays import Floats, Ints
 from fedeeg_common.pooling import RULES
+from fedeeg_common.recipes.schema import Training
 from fedeeg_common.seeds import generator
 from fedeeg_common.study import Study
 from fedeeg_server.aggregation import Sums
+from fedeeg_server.outcome import Round
 
 
 def _share(part: Floats | None, whole: Floats | None, size: int) -> Floats:
@@ -36,10 +40,17 @@ def choose_thresholds(study: Study, ballot: Sums) -> Floats:
     """For each pooling rule, the point between the classes' mean scores within training sites."""
     if study.recipe.threshold == "half" or ballot["midpoint_share"][0] <= 0:
         return np.full(len(RULES), 0.5)
-    return np.clip(ballot["midpoint"] / float(ballot["midpoint_share"][0]), 0, 1)
+    return np.asarray(np.clip(ballot["midpoint"] / ballot["midpoint_share"][0], 0, 1))
 
 
-def round_merit(study: Study, *, loss: float, accuracy: float) -> tuple[float, float]:
-    """How good a round is by its inner models. The greatest is kept; the later on a tie."""
-    rule = study.recipe.training.checkpoint
-    return (round(accuracy, 9) if rule == "top4" else 0.0, 0.0 if rule == "last" else -loss)
+def keeps_latest_round(training: Training, curve: Sequence[Round]) -> bool:
+    """Whether the last round of a curve replaces the one kept so far, by its inner models.
+
+    The inner loss of a hundred patients is noisy, so a later round need only come within
+    `tolerance` of the lowest. With no inner evidence, the last round is kept.
+    """
+    losses = [point.inner_loss or 0 for point in curve]
+    if training.checkpoint == "top4":
+        merits = [(round(p.inner_accuracy or 0, 9), -x) for p, x in zip(curve, losses, strict=True)]
+        return merits[-1] == max(merits)
+    return training.checkpoint == "last" or losses[-1] <= min(losses) * (1 + training.tolerance)

@@ -161,7 +161,7 @@ class Trainer:
         ]
 
     def _judged(self, state: State, replies: Sequence[Reply] | None) -> State:
-        """Keep the current weights if their round is the best so far, or nothing judges rounds."""
+        """Record the last round's validation, and keep its weights if they deserve it."""
         curve = list(state.curve)
         if replies:
             sums = add_up(replies)
@@ -171,14 +171,8 @@ class Trainer:
                 "inner_accuracy": sums["correct"][0] / count,
             }
             curve[-1] = Round.model_validate({**dict(curve[-1]), **inner})
-        merits = [
-            decisions.round_merit(
-                self._study, loss=p.inner_loss or 0, accuracy=p.inner_accuracy or 0
-            )
-            for p in curve
-        ]
         changes: dict[str, object] = {"curve": tuple(curve)}
-        if merits and merits[-1] == max(merits):
+        if curve and decisions.keeps_latest_round(self._training, curve):
             changes.update(best=state.weights, best_round=state.round)
         return state.model_copy(update=changes)
 

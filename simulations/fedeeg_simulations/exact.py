@@ -32,16 +32,16 @@ def exact_rows(study: Study, homes: Sequence[SiteHome]) -> Iterator[dict[str, ob
         file = home.study_folder(study.digest) / predictions.FILE
         if not file.exists():
             continue
-        table = pd.read_csv(file, converters={"train_sites": from_cell, "channels": str})
+        table = pd.read_csv(file, converters={"train_sites": from_cell}, dtype={"channels": str})
         for (mixture, budget), rows in table.groupby(["train_sites", "channels"], sort=False):
-            columns = (rows["label"], rows["probability"], rows["decision"] > 0)
+            labels, scores, decisions = (rows[name].to_numpy() for name in predictions.COLUMNS[3:])
             yield {
                 "train_sites": mixture,
                 "test_site": home.name,
                 "n_gram": sizes[str(mixture)],
                 "channels": budget,
                 "n_patients": len(rows),
-                **metrics.metrics(metrics.tally(*(column.to_numpy() for column in columns))),
+                **metrics.metrics(metrics.tally(labels, scores, decisions > 0)),
                 "synthetic": study.synthetic,
             }
 

@@ -6,7 +6,9 @@ import pytest
 from fedeeg_client.learning.scoring import Scored
 from fedeeg_client.learning.voting import best_electrodes
 from fedeeg_common.montage import CLASSIC
-from fedeeg_server.decisions import rank_electrodes
+from fedeeg_common.recipes.schema import Training
+from fedeeg_server.decisions import keeps_latest_round, rank_electrodes
+from fedeeg_server.outcome import Round
 from fedeeg_simulations.synthetic.cohorts import Scale, write_hospital
 from fedeeg_simulations.synthetic.hospitals import HOSPITALS
 from fedeeg_simulations.synthetic.signals import PLANTED
@@ -61,3 +63,15 @@ def test_ranking_is_by_share_of_ballots_or_by_pooled_accuracy(rule, order):
 def test_a_budget_takes_the_best_electrodes_that_the_patient_has():
     scored = Scored(np.array([0.1, 0.2, 0.3, 0.4]), np.array([0, 2, 2, 3]))
     assert scored.of_best(np.array([1, 2, 4, 0, 3]), 2).tolist() == [0.1, 0.2, 0.3]
+
+
+@pytest.mark.parametrize(
+    ("settings", "kept"),
+    [({}, 2), ({"tolerance": 0.1}, 3), ({"checkpoint": "last"}, 4), ({"checkpoint": "top4"}, 1)],
+)
+def test_the_round_comes_from_the_inner_folds(settings, kept):
+    points = [(0.7, 0.9), (0.5, 0.8), (0.54, 0.8), (0.8, 0.9)]
+    curve = [Round(inner_loss=loss, inner_accuracy=accuracy) for loss, accuracy in points]
+    assert (
+        max(n for n in range(1, 5) if keeps_latest_round(Training(**settings), curve[:n])) == kept
+    )

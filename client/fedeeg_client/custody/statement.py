@@ -74,7 +74,7 @@ def _releases(entries: Sequence[Entry]) -> Iterator[Released]:
     times = Counter((e["study"], r["slot"], r["sha256"]) for e, r in sent)
     for entry, release in sent:
         if times_sent := times.pop((entry["study"], release["slot"], release["sha256"]), 0):
-            charge, how = release["charge"], {"mechanism": "none"}
+            charge, how = release["charge"], dict[str, object](mechanism="none")
             if charge and charge["count"]:
                 name = "dp-sgd" if release["kind"] == "train" else "gaussian"
                 how = {**charge, "mechanism": name, "sample_rate": 1.0}

@@ -6,7 +6,7 @@ COMPACT = RecipeEntry(
     standard=Recipe(
         name="compact",
         model="compact",
-        training=Training(learning_rate=3e-3, schedule="cosine"),
+        training=Training(learning_rate=3e-3, schedule="cosine", tolerance=0.1),
     ),
     private=Recipe(
         name="compact",

@@ -25,6 +25,7 @@ class Training(Settings):
     schedule: Literal["constant", "cosine", "halve", "plateau"] = "constant"
     halve_after: int = Field(default=10, ge=1)
     checkpoint: Literal["loss", "top4", "last"] = "loss"
+    tolerance: float = Field(default=0.0, ge=0, le=10)
     strategy: Literal["fedavg", "fedprox", "equal", "groupdro"] = "fedavg"
     proximal_mu: float = Field(default=0.1, ge=0)
     dro_step: float = Field(default=1.0, ge=0, le=100)

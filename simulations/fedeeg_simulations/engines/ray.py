@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 from flwr.app import Context, Message
@@ -96,7 +97,9 @@ def run_apps(
         main(_Stoppable(grid, ended), context)
         done.set()
 
-    init = {"address": address, "log_to_driver": False, "logging_level": "ERROR"}
+    init: dict[str, Any] = {"address": address, "log_to_driver": False, "logging_level": "ERROR"}
+    if address == "local":
+        init["num_cpus"] = workers
     with offline_ray(address), one_thread():
         try:
             run_simulation(
@@ -104,7 +107,7 @@ def run_apps(
                 client,
                 n_nodes,
                 backend_config={
-                    "init_args": {**init, "num_cpus": workers} if address == "local" else {**init},
+                    "init_args": init,
                     "client_resources": {"num_cpus": 1, "num_gpus": 0},
                 },
             )

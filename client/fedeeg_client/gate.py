@@ -137,10 +137,8 @@ class Gate:
         except InputError as error:
             raise RefusedError("data", str(error)) from None
         policy = home.policy()
-        if len(cohort.patients) < policy.min_patients:
-            raise RefusedError(
-                "policy", f"the site has fewer than min_patients = {policy.min_patients}"
-            )
+        if objection := policy.size_objection(study, len(cohort.patients)):
+            raise RefusedError("policy", objection)
         if (study.private or study.privacy.secure) and (problems := ledger_problems(home)):
             raise InputError(f"{home.ledger.path}: {problems[0]}. Restore the latest ledger.")
         cost = study_cost(study) if study.private else None

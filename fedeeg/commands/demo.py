@@ -14,6 +14,10 @@ def demo(
     full_size: Annotated[
         bool, typer.Option("--full-size", help="285 people with whole recordings: 8 GB on disk.")
     ] = False,
+    people: Annotated[
+        float | None,
+        typer.Option(min=0, max=100, help="A multiple of the papers' 285 people. Default: 0.5."),
+    ] = None,
     effect: Annotated[
         float, typer.Option(min=0, max=5, help="The size of the planted slowing; 0 plants nothing.")
     ] = 1.0,
@@ -28,6 +32,7 @@ def demo(
     from fedeeg_simulations.synthetic.signals import PLANTED
 
     scale = replace(FULL_SIZE if full_size else Scale(), effect=effect, seed=seed or 0)
+    scale = scale if people is None else replace(scale, people=people)
     n_people = sum(len(scale.labels(hospital)) for hospital in HOSPITALS)
     with _display.progress_bars() as progress:
         with Stage(progress, "Writing synthetic recordings", n_people) as stage:

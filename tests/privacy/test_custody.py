@@ -143,6 +143,7 @@ def test_after_an_exact_release_no_epsilon_is_claimed(home):
         ({"recipes": ["paper"]}, {}, "does not allow 'compact'"),
         ({"recipes": ["compact"]}, {"recipe": {"model": "eegnet"}}, "with the model 'eegnet'"),
         ({"designs": ["nested-cv"]}, {}, "designs does not list"),
+        ({}, {"design": "nested-cv", "outer_folds": "subject"}, "singles each patient out"),
         ({}, {"names": "bc"}, "does not name this site"),
     ],
 )
@@ -151,6 +152,11 @@ def test_policy_refuses(home, rules, flags, cause):
     assert read_policy(home.path / "policy.toml") == Policy(**rules)
     with pytest.raises(InputError, match=cause):
         consent.approve(home, make_study(**flags))
+
+
+def test_no_exact_sum_differs_from_another_by_one_patient(home):
+    studies = [approved(home, None, design="nested-cv", outer_folds=n) for n in (12, 13)]
+    assert [ask(home, study, Hello()).refusal for study in studies] == ["", "policy"]
 
 
 def test_a_policy_tightened_in_mid_study_holds_at_once(home):

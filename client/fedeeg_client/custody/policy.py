@@ -60,6 +60,15 @@ class Policy(Settings):
         """Whether `Profile` and `Compare` get more than zeros."""
         return self.allow_profiles and not self.require_secure
 
+    def size_objection(self, study: Study, n_patients: int) -> str | None:
+        """Why a cohort is too small. Sums with and without a fold of one would give that one away."""
+        if n_patients < self.min_patients:
+            return f"the site has fewer than min_patients = {self.min_patients}"
+        exact_folds = study.design == "nested-cv" and not study.private and self.min_patients > 1
+        if exact_folds and (study.outer_folds == "subject" or n_patients < 2 * study.outer_folds):
+            return "min_patients is over 1, and an outer fold would hold a single patient"
+        return None
+
     def objections(self, study: Study, site: str) -> list[str]:
         """Every rule that a study breaks, the lifetime cap apart."""
         recipe, secure = study.recipe, study.privacy.secure
@@ -77,6 +86,10 @@ class Policy(Settings):
             ),
             "require_dp or lifetime_epsilon is set, and the study has no epsilon": (
                 (self.require_dp or self.lifetime_epsilon is not None) and not study.private
+            ),
+            'min_patients is over 1, and outer_folds = "subject" singles each patient out': (
+                self.min_patients > 1
+                and (study.design, study.outer_folds) == ("nested-cv", "subject")
             ),
             "require_secure is set, and the study is not secure": self.require_secure
             and not secure,

@@ -42,9 +42,8 @@ def run_protocol(link: Asker, study: Study, saved: Checkpoints, progress: Progre
         trainer = Trainer(link, consortium, saved, stage.advance)
         for wave in trainer.waves():
             states = trainer.train(wave)  # 2. Split, at each site. 3. Train.
-            models.update(
-                zip(wave, trainer.vote_and_decide(states), strict=True)
-            )  # 4. Vote. 5. Decide.
+            decided = trainer.vote_and_decide(states)  # 4. Vote. 5. Decide.
+            models.update(zip(wave, decided, strict=True))
     with Stage(progress, "Testing", len(consortium.plan.evaluations)):
         tests = _test(link, consortium, models)  # 6. Test.
     outcome = Outcome(

@@ -44,7 +44,20 @@ def test_a_site_alone_equals_a_federation_of_that_site(table, run, short, sites)
     for reference in ("site-alone", "federated"):
         rows = table.loc[reference][list(METRICS)]
         np.testing.assert_allclose(rows, found.loc[rows.index], atol=1e-6)
-    assert not np.allclose(table.loc["pooled"]["brier"], table.loc["federated"]["brier"], 0, 1e-7)
+
+
+def test_pooled_equals_one_site_that_holds_both_cohorts(table, run, short, sites, tmp_path):
+    merged = tmp_path / "pooled"
+    merged.mkdir()
+    for file in ("features.csv", "participants.csv"):
+        parts = {site.name: pd.read_csv(site / file, dtype=str) for site in sites[:2]}
+        renamed = [p.assign(participant_id=name + p["participant_id"]) for name, p in parts.items()]
+        pd.concat(renamed).to_csv(merged / file, index=False)
+    found = run([merged, sites[2]], short("compact", training={"batch_size": 2 * 8})).results
+    wanted = found.query("test_site == 'c' and channels == 'all'")[list(METRICS)].iloc[0]
+    np.testing.assert_allclose(
+        table.loc["pooled", "a+b", "c"][list(METRICS)].tolist(), wanted, atol=1e-6
+    )
 
 
 def test_the_majority_is_that_of_the_training_sites(table):

@@ -76,15 +76,17 @@ def test_a_fitted_line_has_the_textbook_bands():
     assert fit_line(np.ones(5), np.arange(5.0)) is None
 
 
-def test_the_interval_of_the_mean_covers_the_truth():
-    rng, sizes, truth = np.random.default_rng(0), (17, 31, 56, 120), (0.6, 0.9, 0.7, 0.8)
+@pytest.mark.parametrize(
+    ("sizes", "truth"), [((17, 31, 56, 120), (0.6, 0.9, 0.7, 0.8)), ((10,) * 40, (0.85,) * 40)]
+)
+def test_the_interval_of_the_mean_covers_the_truth(sizes, truth):
     covered = []
-    for hits in rng.binomial(sizes, truth, (400, 4)):
+    for hits in np.random.default_rng(0).binomial(sizes, truth, (400, len(sizes))):
         tallies = (metrics.Tally(0, 0, n - k, k, 0, 0, 0) for n, k in zip(sizes, hits, strict=True))
         rows = [(t.tp / (t.tp + t.fn), *metrics.intervals(t)["accuracy"]) for t in tallies]
         found = mean_over_sites(pd.DataFrame(rows, columns=["a", "a_low", "a_high"]), "a")
         covered.append(found.low <= np.mean(truth) <= found.high)
-    assert 0.92 < np.mean(covered) < 0.99
+    assert 0.93 < np.mean(covered) < 0.995
 
 
 def test_the_roc_curve_has_the_area_of_its_bands():

@@ -61,7 +61,7 @@ class Policy(Settings):
         return self.allow_profiles and not self.require_secure
 
     def size_objection(self, study: Study, n_patients: int) -> str | None:
-        """Why a cohort is too small. Sums with and without a fold of one would give that one away."""
+        """Why a cohort is too small. Sums with and without a fold of one give that one away."""
         if n_patients < self.min_patients:
             return f"the site has fewer than min_patients = {self.min_patients}"
         exact_folds = study.design == "nested-cv" and not study.private and self.min_patients > 1

@@ -42,7 +42,7 @@ def preview(home: SiteHome, study: Study) -> str:
         f"Design {study.design}, recipe {recipe.name}, model {recipe.model}, seed {study.seed}.",
         f"This site trains in {mixtures}, "
         f"each with {recipe.folds + 1} models for {recipe.training.rounds} rounds, "
-        f"and is tested {n_tests} times.",
+        f"and is tested {'once' if n_tests == 1 else f'{n_tests} times'}.",
         "",
         "What may leave this site:",
         *_fields(study),

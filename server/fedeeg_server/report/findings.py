@@ -37,18 +37,19 @@ class Estimate(NamedTuple):
 def mean_over_sites(rows: pd.DataFrame, metric: str) -> Estimate:
     """The mean of one row per site, where it is defined.
 
-    The sites' patients are independent, so their intervals' arms add in quadrature.
+    The sites' patients are independent, so their intervals' arms add in quadrature. A mean is
+    less skewed than its terms, so the shorter arm is widened to what symmetric ones would give.
     """
     columns = rows[[metric, f"{metric}_low", f"{metric}_high"]].dropna()
     if columns.empty:
         return Estimate(math.nan, math.nan, math.nan)
     values, lows, highs = columns.to_numpy(float).T
-    below, above = (
+    below, above, even = (
         float(np.linalg.norm(np.maximum(arms, 0))) / len(values)
-        for arms in (values - lows, highs - values)
+        for arms in (values - lows, highs - values, (highs - lows) / 2)
     )
-    mean = float(values.mean())
-    return Estimate(mean, mean - below, mean + above)
+    mean, least = float(values.mean()), even if len(values) > 1 else 0
+    return Estimate(mean, max(mean - max(below, least), 0.0), min(mean + max(above, least), 1.0))
 
 
 @dataclass(frozen=True)

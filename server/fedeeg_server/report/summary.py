@@ -52,6 +52,10 @@ def _verdict(auc: Estimate, accuracy: Estimate, majority: float) -> str:
     return f"{ranking} It is {how} accurate than guessing each site's larger class."
 
 
+def _span(mean: Estimate) -> str:
+    return "undefined" if math.isnan(mean.value) else f"{number(mean.low)} to {number(mean.high)}"
+
+
 def _worst(found: Findings) -> Fact:
     rows = found.main()
     row = rows.iloc[rows["balanced_accuracy"].fillna(rows["accuracy"]).fillna(1).argmin()]
@@ -77,7 +81,7 @@ def _privacy(found: Findings) -> Fact:
     privacy = found.study.privacy
     secure = " Secure aggregation masked updates and votes in sums over sites." * privacy.secure
     if privacy.epsilon is not None:
-        detail = f"At most, per patient at each site, with δ = {privacy.delta:g}."
+        detail = f"At most, by this study, per patient at each site (δ = {privacy.delta:g})."
         return Fact("Privacy spent", f"ε = {privacy.epsilon:g}", detail + secure)
     if not found.federated:
         return Fact("Privacy spent", "Unbounded", "Every patient's data was pooled in one place.")
@@ -119,8 +123,8 @@ def summarise(found: Findings) -> Summary:
     majority = float(rows["majority_accuracy"].mean())
     floors = ("chance 0.50", "chance 0.50", f"majority class {number(majority)}")
     scores = [
-        Fact(METRIC_NAMES[name], number(value), f"{number(low)} to {number(high)}\n{floor}")
-        for (name, (value, low, high)), floor in zip(means.items(), floors, strict=True)
+        Fact(METRIC_NAMES[name], number(mean.value), f"{_span(mean)}\n{floor}")
+        for (name, mean), floor in zip(means.items(), floors, strict=True)
     ]
     about = "about " if found.study.private else ""
     scope = (
@@ -129,7 +133,8 @@ def summarise(found: Findings) -> Summary:
         "The 95% intervals cover which patients were drawn, not which sites."
     )
     if lopsided := rows.loc[rows["auc"].isna(), "test_site"].tolist():
-        scope += f" AUC and balanced accuracy leave out {listed(lopsided, 3)}: one class only."
+        scope += f" AUC and balanced accuracy leave out {listed(lopsided, 3)}: one class only"
+        scope += " in the noised counts." if found.study.private else "."
     where = "at a site it has never seen" if found.across_sites else "on patients it has never seen"
     return Summary(
         question=f"How well does it work {where}?",

@@ -15,6 +15,11 @@ from fedeeg_simulations.references.networks import train_network
 from fedeeg_simulations.references.pool import Pool
 
 
+def work_folder(out: Path) -> Path:
+    """Where unfinished pooled training is kept, so that a run can resume."""
+    return out / ".pooled"
+
+
 def learn(pool: Pool, lesson: Lesson, folder: Path) -> Learnt:
     """Apply the study's recipe, whichever kind it is."""
     if pool.study.recipe.model != "forest":

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -118,8 +117,3 @@ def record_pooling(pool: Pool, homes: Sequence[SiteHome]) -> None:
             "charge": None,
         }
         home.log.append({"event": "release", "study": digest, "releases": [release]})
-
-
-def work_folder(out: Path) -> Path:
-    """Where unfinished pooled training is kept, so that a run can resume."""
-    return out / ".pooled"

@@ -19,7 +19,7 @@ from fedeeg_common.study import Study
 from fedeeg_common.study_file import write_study
 from fedeeg_server import outcome, result_folder
 from fedeeg_simulations.engines.local import one_thread
-from fedeeg_simulations.references.evaluating import evaluate, mixtures_of
+from fedeeg_simulations.references.evaluating import evaluate, mixtures_of, work_folder
 from fedeeg_simulations.references.forest import forest_options, plain_fit
 from fedeeg_simulations.references.pool import (
     Pool,
@@ -27,7 +27,6 @@ from fedeeg_simulations.references.pool import (
     has_both_classes,
     record_pooling,
     refuse_privacy,
-    work_folder,
 )
 
 

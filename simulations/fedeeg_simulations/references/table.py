@@ -18,7 +18,7 @@ from fedeeg_common.spreadsheets import write_csv
 from fedeeg_common.study_file import read_study
 from fedeeg_server import outcome, result_folder
 from fedeeg_simulations.engines.local import one_thread
-from fedeeg_simulations.references.evaluating import evaluate, learn, mixtures_of
+from fedeeg_simulations.references.evaluating import evaluate, learn, mixtures_of, work_folder
 from fedeeg_simulations.references.lesson import Lesson
 from fedeeg_simulations.references.pool import (
     Pool,
@@ -26,7 +26,6 @@ from fedeeg_simulations.references.pool import (
     has_both_classes,
     record_pooling,
     refuse_privacy,
-    work_folder,
 )
 from fedeeg_simulations.references.window_split import split_windows
 

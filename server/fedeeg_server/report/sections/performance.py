@@ -111,7 +111,7 @@ def _calibration(found: Findings, histogram: Floats) -> Figure:
         axes.plot([0, 1], [0, 1], ":", color=drawing.MUTED, lw=1)
         areas = 8 + 220 * sizes[sizes > 0] / sizes.max(initial=1)
         axes.scatter(stated, seen, areas, color=drawing.BLUE, clip_on=False)
-        axes.set(xlim=(0, 1), ylim=(0, 1), xlabel="Probability given", ylabel="Share who are cases")
+        axes.set(xlabel="Probability given", ylabel="Share who are cases")
 
     caption = (
         "All test patients in ten bands; larger dots hold more of them. Away from the diagonal, a "

@@ -43,9 +43,9 @@ def resting_eeg(
     electrodes = (*hospital.channels, hospital.reference or "T9")
     n_times = seconds * hospital.sfreq
     freqs = np.arange(1, _HIGHEST_HZ * seconds) / seconds
-    slowed = (slowing + rng.normal(0, 0.55)) * _nearness(electrodes, PLANTED, _SPREAD_M)
+    slowed = (slowing + rng.normal(0, 0.4)) * _nearness(electrodes, PLANTED, _SPREAD_M)
     posterior = 0.4 + _nearness(electrodes, ("O1", "O2", "POz"), 0.06)
-    theta, alpha, beta = rng.normal(0, (0.06, 0.25, 0.12))
+    theta, alpha, beta = rng.normal(0, (0.3, 0.25, 0.12))
     local = rng.normal(0, 0.1, slowed.shape)
     log_power = (
         -(rng.normal(1.3, 0.06) + hospital.tilt) * np.log(np.maximum(freqs, 0.5))

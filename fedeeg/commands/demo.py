@@ -12,7 +12,7 @@ from fedeeg.commands import _display, _options
 def demo(
     out: _options.Out = Path("fedeeg-demo"),
     full_size: Annotated[
-        bool, typer.Option("--full-size", help="285 people with whole recordings: 8 GB on disk.")
+        bool, typer.Option("--full-size", help="285 people with whole recordings: 7 GB on disk.")
     ] = False,
     people: Annotated[
         float | None,

@@ -16,6 +16,8 @@ from fedeeg_simulations.site_folders import SYNTHETIC_MARK
 from fedeeg_simulations.synthetic.hospitals import Hospital
 from fedeeg_simulations.synthetic.signals import PLANTED, resting_eeg
 
+_PERSONAL_SD = 0.4
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -72,7 +74,8 @@ def write_hospital(
         person = f"sub-{number:03}" if hospital.bids else f"P{number:03}"
         stem = f"{person}/eeg/{person}_task-rest_eeg" if hospital.bids else person
         rng = generator(scale.seed, hospital.name, number)
-        signals = resting_eeg(hospital, seconds, label * scale.effect, rng)
+        slowing = label * scale.effect + min(scale.effect, 1) * rng.normal(0, _PERSONAL_SD)
+        signals = resting_eeg(hospital, seconds, slowing, rng)
         _export(partial / (stem + hospital.suffix), hospital, signals)
         rows.append((person, hospital.words[label]))
         advance(1)

@@ -39,11 +39,11 @@ def _bump(freqs: Floats, centre: float, width: float) -> Floats:
 def resting_eeg(
     hospital: Hospital, seconds: int, slowing: float, rng: np.random.Generator
 ) -> Floats:
-    """Volts, shape (n_channels, n_times). `slowing` is 0 for a control and 1 for a typical case."""
+    """Volts, shape (n_channels, n_times). `slowing` is typically 0 for a control, 1 for a case."""
     electrodes = (*hospital.channels, hospital.reference or "T9")
     n_times = seconds * hospital.sfreq
     freqs = np.arange(1, _HIGHEST_HZ * seconds) / seconds
-    slowed = (slowing + rng.normal(0, 0.4)) * _nearness(electrodes, PLANTED, _SPREAD_M)
+    slowed = slowing * _nearness(electrodes, PLANTED, _SPREAD_M)
     posterior = 0.4 + _nearness(electrodes, ("O1", "O2", "POz"), 0.06)
     theta, alpha, beta = rng.normal(0, (0.3, 0.25, 0.12))
     local = rng.normal(0, 0.1, slowed.shape)

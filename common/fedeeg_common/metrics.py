@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from fedeeg_common.arrays import Bools, Floats, Ints
 
@@ -95,8 +96,27 @@ def _wilson(hits: float, n: float) -> Interval:
     )
 
 
+def _auc_interval(auc: float, cases: float, controls: float) -> Interval:
+    """Like Wilson's: every true AUC from which the observed one lies within 1.96 standard errors.
+
+    The variance is Hanley and McNeil's, with the mean class size in place of each class's.
+    """
+    others, edge = max((cases + controls) / 2 - 1, 0), 1e-12
+
+    def excess(a: float) -> float:
+        variance = a * (1 - a) * (1 + others * ((1 - a) / (2 - a) + a / (1 + a)))
+        return (auc - a) ** 2 - _Z**2 * variance / (cases * controls)
+
+    inside = min(max(auc, edge), 1 - edge)
+    low, high = (
+        float(brentq(excess, end, inside)) if excess(end) > 0 > excess(inside) else end
+        for end in (0.0, 1.0)
+    )
+    return low, high
+
+
 def intervals(t: Tally) -> dict[str, Interval]:
-    """95% intervals: Wilson's, Newcombe's sum of two, and Hanley and McNeil's on the logit."""
+    """95% intervals: Wilson's for accuracy, Newcombe's sum of two for balanced accuracy."""
     cases, controls, point = t.tp + t.fn, t.tn + t.fp, metrics(t)
     found = dict.fromkeys(WITH_INTERVALS, (math.nan, math.nan))
     found["accuracy"] = _wilson(t.tp + t.tn, cases + controls)
@@ -107,13 +127,7 @@ def intervals(t: Tally) -> dict[str, Interval]:
         )
         middle = point["balanced_accuracy"]
         found["balanced_accuracy"] = middle - low, middle + high
-        # Shrunk by one patient, so that a perfect ranking of a few people keeps some width.
-        n = min(cases, controls)
-        a = (point["auc"] * n + 0.5) / (n + 1)
-        spread = (cases - 1) * (a / (2 - a) - a**2) + (controls - 1) * (2 * a**2 / (1 + a) - a**2)
-        half = _Z * math.sqrt((a * (1 - a) + spread) / (cases * controls)) / (a * (1 - a))
-        low, high = (a / (a + (1 - a) * math.exp(min(x, 700))) for x in (half, -half))
-        found["auc"] = min(low, point["auc"]), max(high, point["auc"])
+        found["auc"] = _auc_interval(point["auc"], cases, controls)
     return found
 
 

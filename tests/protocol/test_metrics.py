@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import binomtest
+from scipy.stats import binomtest, norm
 from sklearn import metrics as oracle
 
 from fedeeg_common import metrics
@@ -74,6 +74,16 @@ def test_intervals_cover_the_truth():
         found = metrics.intervals(metrics.tally(labels, scores, scores >= 0.5))
         covered.append([found[name][0] <= value <= found[name][1] for name, value in truth.items()])
     assert np.mean(covered, 0) == pytest.approx(0.95, abs=0.03)
+
+
+@pytest.mark.parametrize(("cases", "controls", "auc"), [(76, 12, 0.98), (13, 4, 0.95), (8, 8, 0.5)])
+def test_the_auc_interval_covers_the_truth_at_small_and_lopsided_sites(cases, controls, auc):
+    rng, labels, covered = np.random.default_rng(0), np.repeat([1, 0], [cases, controls]), []
+    for _ in range(400):
+        scores = norm.cdf(rng.normal(labels * 2**0.5 * norm.ppf(auc)) / 4)
+        low, high = metrics.intervals(metrics.tally(labels, scores, scores >= 0.5))["auc"]
+        covered.append(low <= auc <= high)
+    assert np.mean(covered) > 0.93
 
 
 @given(st.text(st.sampled_from("=+-@' \ta1"), max_size=6))

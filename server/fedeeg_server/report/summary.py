@@ -96,7 +96,7 @@ def _cautions(found: Findings) -> Iterator[tuple[str, str]]:
         yield (
             "Noised figures.",
             "Scores, patient counts and votes come from counts with privacy noise added. "
-            "The noise can outweigh a small site, and pulls scores towards chance.",
+            "The noise can outweigh a small site, and move a score either way.",
         )
     if (found.folder / EXACT_FILE).exists():
         yield (
